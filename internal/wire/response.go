@@ -1,0 +1,184 @@
+package wire
+
+import (
+	"bytes"
+	"compress/gzip"
+	"compress/zlib"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+)
+
+// A compressed body is kept, up to maxCompressed, and read when it has ended.
+const (
+	maxCompressed = 4 << 20
+	maxInflated   = 64 << 20
+)
+
+// An End is how a response body finished.
+type End struct {
+	Result
+	FirstByte time.Time // zero if nothing was read
+	Err       error     // nil after EOF or Close
+}
+
+// A Watcher is a response body that passes every read straight through, and
+// tells its listeners once that it has ended: at EOF, an error, Close or the
+// end of the request's context.
+type Watcher struct {
+	body io.ReadCloser
+	stop func() bool
+
+	mu         sync.Mutex
+	reader     resultReader
+	encoding   string
+	compressed []byte
+	firstByte  time.Time
+	end        *End
+	listeners  []func(End)
+	told       sync.WaitGroup
+	onClose    []func()
+}
+
+// Watch makes resp's body a Watcher, unless a layer below already has.
+func Watch(ctx context.Context, resp *http.Response) *Watcher {
+	if w, ok := resp.Body.(*Watcher); ok {
+		return w
+	}
+	w := &Watcher{body: resp.Body, encoding: encodingOf(resp)}
+	if resp.Body == nil || resp.Body == http.NoBody || resp.StatusCode == http.StatusSwitchingProtocols {
+		w.end = &End{} // nothing to wait for, and the body must keep its type
+		return w
+	}
+	resp.Body = w
+	w.told.Add(1)
+	if ctx.Done() != nil {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.stop = context.AfterFunc(ctx, func() { w.finish(ctx.Err()) })
+	}
+	return w
+}
+
+// IsStream reports whether resp is a stream of events.
+func IsStream(resp *http.Response) bool {
+	return strings.HasPrefix(strings.ToLower(resp.Header.Get("Content-Type")), "text/event-stream")
+}
+
+// WantDetails asks for the whole Result, and not its usage only.
+func (w *Watcher) WantDetails() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.reader.details = true
+}
+
+// OnEnd has listener called when the body ends, or now if it has.
+func (w *Watcher) OnEnd(listener func(End)) {
+	w.mu.Lock()
+	end := w.end
+	if end == nil {
+		w.listeners = append(w.listeners, listener)
+	}
+	w.mu.Unlock()
+	if end != nil {
+		listener(*end)
+	}
+}
+
+// OnClose has Close call f last. Unlike a listener, f may take its time
+// without holding back a read.
+func (w *Watcher) OnClose(f func()) { w.onClose = append(w.onClose, f) }
+
+func (w *Watcher) Read(p []byte) (int, error) {
+	n, err := w.body.Read(p)
+	if n > 0 {
+		w.see(p[:n])
+	}
+	if errors.Is(err, io.EOF) {
+		w.finish(nil)
+	} else if err != nil {
+		w.finish(err)
+	}
+	return n, err
+}
+
+// Close closes the body. The listeners have been told when it returns.
+func (w *Watcher) Close() error {
+	w.finish(nil) // first, or a read that this interrupts would end it in error
+	err := w.body.Close()
+	w.told.Wait()
+	for _, f := range w.onClose {
+		f()
+	}
+	return err
+}
+
+func (w *Watcher) see(p []byte) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.firstByte.IsZero() {
+		w.firstByte = time.Now()
+	}
+	switch {
+	case w.end != nil:
+	case w.encoding == "":
+		_, _ = w.reader.Write(p)
+	default:
+		w.compressed = append(w.compressed, p[:min(len(p), maxCompressed-len(w.compressed))]...)
+	}
+}
+
+func (w *Watcher) finish(err error) {
+	w.mu.Lock()
+	if w.end != nil {
+		w.mu.Unlock()
+		return
+	}
+	if w.stop != nil {
+		w.stop()
+	}
+	if w.encoding != "" {
+		inflate(&w.reader, w.compressed, w.encoding, maxInflated)
+	}
+	end := End{Result: w.reader.Result, FirstByte: w.firstByte, Err: err}
+	listeners := w.listeners
+	w.end, w.listeners, w.compressed = &end, nil, nil
+	w.mu.Unlock()
+
+	defer w.told.Done()
+	for _, listener := range listeners {
+		listener(end)
+	}
+}
+
+func encodingOf(resp *http.Response) string {
+	if encoding := strings.ToLower(resp.Header.Get("Content-Encoding")); encoding != "identity" {
+		return encoding
+	}
+	return ""
+}
+
+// inflate writes as much of data as it can decode, up to limit bytes.
+func inflate(to io.Writer, data []byte, encoding string, limit int64) {
+	var (
+		plain io.Reader
+		err   error
+	)
+	switch encoding {
+	case "":
+		plain = bytes.NewReader(data)
+	case "gzip", "x-gzip":
+		plain, err = gzip.NewReader(bytes.NewReader(data))
+	case "deflate":
+		plain, err = zlib.NewReader(bytes.NewReader(data))
+	default:
+		return
+	}
+	if err == nil {
+		_, _ = io.CopyN(to, plain, limit)
+	}
+}
