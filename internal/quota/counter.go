@@ -1,0 +1,145 @@
+package quota
+
+import (
+	"math"
+	"time"
+)
+
+// A rule is one way in which a server might count against a limit.
+type rule interface {
+	used(now time.Time) float64
+	spend(now time.Time, amount float64)
+	// gradual reports whether spend comes back little by little.
+	gradual() bool
+	// fallsTo is how long the count takes to come down to level, and soonest
+	// is the least that it could take, should a reading bring good news.
+	fallsTo(now time.Time, level float64) time.Duration
+	soonest(now time.Time, level float64) time.Duration
+	// raise takes a reading above the count, and returns what others must have spent.
+	raise(now time.Time, s sample) float64
+	// lower takes a reading below the count, oldest spend first.
+	lower(now time.Time, s sample)
+}
+
+// A sample is a reading, with what is known of when it was taken.
+//
+// The server took it at some time between our call and its answer. So its
+// count is now at least used(), and at most that plus since: a prediction
+// between the two stands, and no call in flight is counted twice.
+type sample struct {
+	Reading
+	sent     time.Time
+	since    float64   // spend after sent
+	previous time.Time // the reading before was taken after this
+	busy     bool      // we had other calls in flight or waiting
+	alone    bool      // nobody else has lately been seen to spend
+	refused  bool      // this limit refused the call
+}
+
+func (s sample) used() float64 { return float64(s.Limit - s.Remaining) }
+
+// A counter predicts one of the server's counts between readings.
+//
+// Mistral has changed how it counts several times and never says how, so the
+// counter keeps three rules, corrects them all by every reading, and believes
+// the one that has lately missed least.
+type counter struct {
+	Calendar window     `json:"calendar"` // begins on the server's clock
+	Anchored window     `json:"anchored"` // begins with the first call
+	Rolling  spendLog   `json:"rolling"`
+	Misses   [3]float64 `json:"misses"`
+	Best     int        `json:"best"`
+}
+
+// anchorDelay allows for the first call's way to the server.
+const anchorDelay = 200 * time.Millisecond
+
+// newCounter starts at used. Our calls began at began; date is the server's clock.
+func newCounter(now time.Time, s sample, used float64, began, date time.Time) counter {
+	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= Day}
+	switch {
+	case w.Length > 0:
+	case s.Reset > 0:
+		w.Length = max(s.Reset, time.Second) // it grows to the longest reset seen
+	default:
+		w.Length = time.Minute
+	}
+	if now.Sub(began) < w.Length {
+		w.Start = began.Add(anchorDelay)
+	}
+	if s.Reset > 0 {
+		w.Start = now.Add(s.Reset - w.Length)
+	}
+	c := counter{Calendar: w, Anchored: w, Rolling: spendLog{Span: w.Length}}
+	if !date.IsZero() && s.Reset == 0 {
+		c.Calendar.Start = now.Add(-date.Sub(date.Truncate(w.Length)))
+	}
+	c.Rolling.spend(now, used)
+	return c
+}
+
+func (c *counter) rules() [3]rule { return [3]rule{&c.Calendar, &c.Anchored, &c.Rolling} }
+
+func (c *counter) best() rule { return c.rules()[c.Best] }
+
+func (c *counter) length() time.Duration { return c.Calendar.Length }
+
+// advance brings the rules up to now and says how many windows have ended.
+func (c *counter) advance(now time.Time) int {
+	c.Rolling.advance(now)
+	c.Anchored.advance(now)
+	return c.Calendar.advance(now)
+}
+
+func (c *counter) spend(now time.Time, amount float64) {
+	if w := &c.Anchored; w.Current+w.Carried == 0 && amount > 0 {
+		w.Start = now.Add(anchorDelay)
+	}
+	for _, r := range c.rules() {
+		r.spend(now, amount)
+	}
+}
+
+// read corrects every rule by s, and returns what others must have spent.
+// Differences of less than noise do not move it from one rule to another.
+func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64) {
+	if s.Reset > 0 {
+		c.align(now, s)
+	}
+	var used, others [3]float64
+	for i, r := range c.rules() {
+		used[i] = r.used(now)
+		miss := s.used() - used[i]
+		switch {
+		case miss > 0:
+			others[i] = r.raise(now, s)
+		case s.Remaining > 0:
+			r.lower(now, s)
+			miss = min(0, miss+s.since)
+		default:
+			miss = 0 // at zero, the server hides how far over it is
+		}
+		c.Misses[i] += (math.Abs(miss) - c.Misses[i]) / 16
+	}
+	for i, miss := range c.Misses {
+		best := c.Misses[c.Best]
+		foresaw := s.refused && s.alone && miss < best && used[i] > used[c.Best]
+		// The calendar wins a tie, as it is the rule in use today.
+		if miss < best/2-noise || foresaw || i == 0 && miss < best {
+			c.Best = i
+		}
+	}
+	return others[c.Best]
+}
+
+func (c *counter) align(now time.Time, s sample) {
+	if s.Window == 0 && s.Reset > c.length() {
+		c.Calendar.Length, c.Anchored.Length, c.Rolling.Span = s.Reset, s.Reset, s.Reset
+	}
+	for _, w := range [...]*window{&c.Calendar, &c.Anchored} {
+		w.alignTo(now, s)
+	}
+	if s.refused { // the server has said when to come back, and is believed
+		c.Calendar.Resets, c.Calendar.Carried, c.Best = true, 0, 0
+	}
+}

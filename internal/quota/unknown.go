@@ -1,0 +1,99 @@
+package quota
+
+import "time"
+
+// What follows stands in for limits that the server has not named.
+
+// A ramp bounds the calls that await an answer while no limit is known. The
+// first answer can take a minute, so it widens with time, and by one call at a
+// time so that a 429 stops it early: from 4 calls to 60 takes 2.6 s.
+type ramp struct {
+	Extra int       `json:"extra"` // calls allowed beyond rampStart
+	At    time.Time `json:"at"`    // when the ramp was last filled
+}
+
+const (
+	rampStart = 4
+	rampScale = 900 * time.Millisecond
+)
+
+func (r *ramp) wait(now time.Time, unanswered int) time.Duration {
+	width := rampStart + r.Extra
+	if unanswered < width {
+		return 0
+	}
+	return r.At.Add(rampScale / time.Duration(width)).Sub(now)
+}
+
+// admit notes a call that brought the number awaiting an answer to unanswered.
+func (r *ramp) admit(now time.Time, unanswered int) {
+	if unanswered >= rampStart+r.Extra {
+		r.At = now
+	}
+	if unanswered > rampStart+r.Extra {
+		r.Extra++
+	}
+}
+
+// A guess finds a request rate from 429s that name no limit. Whatever the
+// window, the calls served from one recovery to the next are what the server
+// allows in that time. The rate then creeps up, and ever faster once it has
+// held for as many calls as it was measured on.
+type guess struct {
+	Rate     float64 `json:"rate"`     // per second; zero while there is no guess
+	Evidence float64 `json:"evidence"` // calls that Rate was measured on
+	Held     float64 `json:"held"`     // calls served since
+	Pending  bool    `json:"pending"`  // refused, and not yet recovered
+
+	Since  time.Time `json:"since"`
+	Served float64   `json:"served"` // calls sent since Since, less those refused
+	Last   time.Time `json:"last"`   // when the last was sent
+}
+
+const (
+	guessFloor  = 1.0 / 30 // calls a second
+	guessGrowth = 0.1      // by the time the rate has held for as many calls as it was measured on
+	guessGain   = 1.02     // a measure includes the pause, when nothing was sent
+	guessMemory = 5 * time.Minute
+)
+
+func (g *guess) rate() float64 {
+	tried := g.Held / max(g.Evidence, 1)
+	return g.Rate * (1 + guessGrowth*tried*tried*tried)
+}
+
+func (g *guess) wait(now time.Time) time.Duration {
+	if g.Rate == 0 {
+		return 0
+	}
+	return g.Last.Add(seconds(1 / g.rate())).Sub(now)
+}
+
+func (g *guess) admit(now time.Time) {
+	switch span := now.Sub(g.Since); {
+	case now.Sub(g.Last) > time.Minute && !g.Pending:
+		g.Since, g.Served = now, 0 // idle time says nothing of the limit
+	case span > guessMemory:
+		g.Since, g.Served = now.Add(-span/2), g.Served/2
+	}
+	g.Last = now
+	g.Served++
+	g.Held++
+	if g.rate() > 100*g.Rate {
+		g.Rate = 0 // the limit is gone
+	}
+}
+
+// recover takes the measure, now that a call sent at sent has been served.
+func (g *guess) recover(sent time.Time) {
+	if !g.Pending {
+		return
+	}
+	first := g.Rate == 0
+	served := max(1, g.Served-1)
+	g.Rate = max(guessFloor, guessGain*served/max(sent.Sub(g.Since).Seconds(), 1e-3))
+	g.Evidence, g.Held, g.Pending = served, 0, false
+	if first || sent.Sub(g.Since) > guessMemory/2 { // the first measure includes the opening burst
+		g.Since, g.Served = sent, 1
+	}
+}
