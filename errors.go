@@ -1,0 +1,73 @@
+package mistralrate
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+)
+
+// A RefusedError says that a call was not sent, and why. It is never retried.
+type RefusedError struct {
+	Model  string // or the route, where no model is named
+	Reason Reason
+	Wait   time.Duration // the least that the call would have had to wait; zero if unknown
+	cause  error
+}
+
+// A Reason is why a call was refused. Later releases may add more.
+type Reason string
+
+// The reasons for a [RefusedError].
+const (
+	// ReasonMonthSpent means that the call does not fit a configured monthly limit.
+	ReasonMonthSpent Reason = "month_spent"
+	// ReasonQuotaClosed means that the server has just said that the plan lacks
+	// the model, or that its day or month is spent.
+	ReasonQuotaClosed Reason = "quota_closed"
+	// ReasonQueueFull means that the queue is at the bound of [WithMaxQueue].
+	ReasonQueueFull Reason = "queue_full"
+	// ReasonWaitTooLong means that the wait passes the bound of [WithMaxWait].
+	ReasonWaitTooLong Reason = "wait_too_long"
+	// ReasonDeadline means that the wait passes the context's deadline.
+	// The error matches [context.DeadlineExceeded].
+	ReasonDeadline Reason = "deadline"
+	// ReasonStoreDown means that the store failed, under [WithStoreRequired].
+	// The error wraps the store's.
+	ReasonStoreDown Reason = "store_down"
+)
+
+var reasonTexts = map[Reason]string{
+	ReasonMonthSpent:  "the month's tokens are spent",
+	ReasonQuotaClosed: "the server says that the quota is zero or spent",
+	ReasonQueueFull:   "the queue is full",
+	ReasonWaitTooLong: "the wait is too long",
+	ReasonDeadline:    "the wait passes the deadline",
+	ReasonStoreDown:   "the shared store is unavailable",
+}
+
+func refusedError(model string, r *quota.RefusalError) *RefusedError {
+	e := &RefusedError{Model: model, Reason: Reason(r.Reason), Wait: r.Wait, cause: r.Cause}
+	if e.Reason == ReasonDeadline {
+		e.cause = context.DeadlineExceeded
+	}
+	return e
+}
+
+func (e *RefusedError) Error() string {
+	text := fmt.Sprintf("mistralrate: call to %q refused: %s", e.Model, reasonTexts[e.Reason])
+	if e.Wait > 0 {
+		text += fmt.Sprintf(" (wait %v)", e.Wait.Round(time.Millisecond))
+	}
+	if e.cause != nil {
+		text += ": " + e.cause.Error()
+	}
+	return text
+}
+
+// Unwrap returns the error behind [ReasonDeadline] or [ReasonStoreDown].
+func (e *RefusedError) Unwrap() error { return e.cause }
+
+// Timeout reports whether the reason is [ReasonDeadline], for [net/url.Error.Timeout].
+func (e *RefusedError) Timeout() bool { return e.Reason == ReasonDeadline }

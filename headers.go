@@ -1,0 +1,202 @@
+package mistralrate
+
+import (
+	"cmp"
+	"math"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+// maxPairs bounds the limits read from one response.
+const maxPairs = 16
+
+// rateHeaders is what a response's headers say of its quota.
+type rateHeaders struct {
+	readings []quota.Reading // by resource and window
+	tokens   int64           // the call's cost, or -1
+	date     time.Time       // zero if absent
+}
+
+// readHeaders understands three formats, and ignores whatever is malformed:
+//
+//	x-ratelimit-{limit,remaining}-<resource>-<window>, x-ratelimit-<resource>-query-cost
+//	x-ratelimit-{limit,remaining,reset}                              requests, from gateways
+//	ratelimitbysize-{limit,remaining,reset}, x-ratelimitbysize-{limit,remaining}-<window>   tokens, until 2025
+//
+// The last format's query-cost is left out: it includes a reservation that the server refunds.
+func readHeaders(h http.Header, route wire.Route) rateHeaders {
+	var current, legacy pairs
+	out := rateHeaders{tokens: -1}
+	out.date, _ = http.ParseTime(first(h["Date"]))
+	for name, values := range h {
+		if len(name) < len("x-ratelimit-") || !strings.EqualFold(name[:5], "x-rat") && !strings.EqualFold(name[:5], "ratel") {
+			continue
+		}
+		family, rest, _ := strings.Cut(strings.TrimPrefix(strings.ToLower(name), "x-"), "-")
+		field, subject, _ := strings.Cut(rest, "-")
+		value := first(values)
+		switch {
+		case family == "ratelimitbysize":
+			legacy.set("tokens-"+cmp.Or(subject, "minute"), field, value, out.date)
+		case family != "ratelimit":
+		case strings.HasSuffix(rest, "-query-cost"):
+			current.setCost(strings.TrimSuffix(rest, "-query-cost"), value)
+		default:
+			current.set(subject, field, value, out.date)
+		}
+	}
+	if cost, ok := current.costs[quota.Tokens]; ok {
+		out.tokens = cost
+	}
+	out.readings = current.readings(route)
+	if !slices.ContainsFunc(out.readings, func(r quota.Reading) bool { return r.Resource == quota.Tokens }) {
+		out.readings = append(out.readings, legacy.readings(route)...)
+	}
+	slices.SortFunc(out.readings, func(a, b quota.Reading) int {
+		return cmp.Or(cmp.Compare(a.Resource, b.Resource), cmp.Compare(a.Window, b.Window))
+	})
+	return out
+}
+
+// pairs gathers the halves of each limit. A missing half is -1.
+type pairs struct {
+	list  []quota.Reading
+	costs map[string]int64
+}
+
+func (p *pairs) set(subject, field, value string, date time.Time) {
+	resource, window, ok := parseSubject(subject)
+	if !ok {
+		return
+	}
+	i := slices.IndexFunc(p.list, func(r quota.Reading) bool { return r.Resource == resource && r.Window == window })
+	if i < 0 {
+		if i = len(p.list); i == maxPairs {
+			return
+		}
+		p.list = append(p.list, quota.Reading{Resource: resource, Window: window, Limit: -1, Remaining: -1})
+	}
+	switch field {
+	case "limit":
+		p.list[i].Limit = parseCount(value)
+	case "remaining":
+		p.list[i].Remaining = parseCount(value)
+	case "reset":
+		p.list[i].Reset = parseReset(value, date)
+	}
+}
+
+func (p *pairs) setCost(resource, value string) {
+	if cost := parseCount(value); cost >= 0 && cost <= wire.MaxCount {
+		if p.costs == nil {
+			p.costs = map[string]int64{}
+		}
+		p.costs[resource] = cost
+	}
+}
+
+func (p *pairs) readings(route wire.Route) []quota.Reading {
+	whole := slices.DeleteFunc(p.list, func(r quota.Reading) bool { return r.Limit < 0 || r.Remaining < 0 })
+	for i := range whole {
+		r := &whole[i]
+		cost, priced := p.costs[r.Resource]
+		r.Cost, r.Remaining = cost, min(r.Remaining, r.Limit)
+		if r.Window > 0 && r.Reset > r.Window+time.Second {
+			r.Reset = 0
+		}
+		// What an agent draws on without a price is a tool, even one not yet known by name.
+		r.Tool = r.Resource != quota.Requests && r.Resource != quota.Tokens && (route.Agentic && !priced || wire.NamesTool(r.Resource))
+	}
+	return whole
+}
+
+var windowUnits = map[string]time.Duration{
+	"second": time.Second, "minute": time.Minute, "hour": time.Hour, "day": quota.Day, "week": 7 * quota.Day, "month": quota.Month,
+}
+
+// parseSubject splits "ocr-pages-minute" or "req-10-second".
+func parseSubject(subject string) (resource string, window time.Duration, ok bool) {
+	if subject == "" {
+		return quota.Requests, 0, true
+	}
+	resource, unit := cutLast(subject)
+	window, ok = windowUnits[strings.TrimSuffix(unit, "s")]
+	if rest, word := cutLast(resource); word != "" && strings.Trim(word, "0123456789") == "" {
+		n := parseCount(word)
+		resource, window, ok = rest, window*time.Duration(n), ok && 0 < n && window <= 400*quota.Day/time.Duration(n)
+	}
+	if resource == "req" {
+		resource = quota.Requests
+	}
+	return resource, window, ok && resource != "" && len(resource) <= 64
+}
+
+func cutLast(s string) (before, word string) {
+	i := strings.LastIndexByte(s, '-')
+	return s[:max(i, 0)], s[i+1:]
+}
+
+// parseCount returns -1 unless value is a whole number from zero up.
+func parseCount(value string) int64 {
+	n, err := strconv.ParseInt(value, 10, 64)
+	if err != nil {
+		return -1
+	}
+	return max(n, -1)
+}
+
+// parseReset reads seconds from now, a Unix time in seconds or milliseconds, or a date.
+func parseReset(value string, date time.Time) time.Duration {
+	wait := parseWait(value, date)
+	if n, err := strconv.ParseFloat(value, 64); err == nil && n > 1e8 && n < 1e13 {
+		if n < 1e11 {
+			n *= 1000
+		}
+		wait = until(time.UnixMilli(int64(n)), date)
+	} else if at, err := time.Parse(time.RFC3339, value); err == nil {
+		wait = until(at, date)
+	}
+	if wait > 31*quota.Day {
+		return 0
+	}
+	return wait
+}
+
+// retryAfter is the wait that h asks for, or zero if it asks for none that makes sense.
+func retryAfter(h http.Header) time.Duration {
+	date, _ := http.ParseTime(h.Get("Date"))
+	return parseWait(first(h["Retry-After"]), date)
+}
+
+// parseWait reads seconds, with or without decimals, or an HTTP date.
+func parseWait(value string, date time.Time) time.Duration {
+	if strings.Trim(value, "0123456789.") == "" {
+		seconds, _ := strconv.ParseFloat(value, 64) // 0 if malformed, +Inf if out of range
+		return time.Duration(math.Ceil(min(seconds, 1e9) * float64(time.Second)))
+	}
+	if at, err := http.ParseTime(value); err == nil {
+		return until(at, date)
+	}
+	return 0
+}
+
+// until measures on the server's clock if date gives it, since ours may differ.
+func until(at, date time.Time) time.Duration {
+	if date.IsZero() {
+		date = time.Now()
+	}
+	return max(0, at.Sub(date))
+}
+
+func first(values []string) string {
+	if len(values) == 0 {
+		return ""
+	}
+	return strings.TrimSpace(values[0])
+}

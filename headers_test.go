@@ -1,0 +1,119 @@
+package mistralrate
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/recorded"
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+func headerOf(lines string) http.Header {
+	h := http.Header{}
+	for line := range strings.Lines(lines) {
+		name, value, _ := strings.Cut(line, ":")
+		h[name] = append(h[name], value)
+	}
+	return h
+}
+
+func TestReadHeaders(t *testing.T) {
+	for lines, want := range map[string][]quota.Reading{
+		"x-ratelimit-limit-tokens-month: 200000000000\nX-RATELIMIT-REMAINING-TOKENS-MONTH: 5": {{Resource: "tokens", Window: quota.Month, Limit: 200e9, Remaining: 5}},
+		"x-ratelimit-limit-req-60-second: 9\nx-ratelimit-remaining-req-60-second: 12":         {{Resource: "requests", Window: time.Minute, Limit: 9, Remaining: 9}},
+		"x-ratelimit-limit: 9\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 1.5":              {{Resource: "requests", Limit: 9, Remaining: 1, Reset: 1500 * time.Millisecond}},
+
+		"x-ratelimit-limit-req-minute: 9":                                                   nil,
+		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: -1":             nil,
+		"x-ratelimit-limit-req-0-second: 9\nx-ratelimit-remaining-req-0-second: 1":          nil,
+		"x-ratelimit-limit-req-99999999999-day: 9\nx-ratelimit-remaining-req-9999999-day:1": nil,
+		"x-ratelimit-limit-req-eon: 9\nx-ratelimit-remaining-req-eon: 1":                    nil,
+	} {
+		assert.ElementsMatch(t, want, readHeaders(headerOf(lines), wire.Route{}).readings, lines)
+	}
+}
+
+func TestResetsOfEveryForm(t *testing.T) {
+	for _, date := range []time.Time{time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC), time.Date(2026, 12, 1, 0, 0, 0, 0, time.UTC)} {
+		at := date.Add(9 * time.Second)
+		for _, value := range []string{"9", fmt.Sprint(at.Unix()), fmt.Sprint(at.UnixMilli()), at.Format(time.RFC3339), at.Format(http.TimeFormat)} {
+			assert.Equal(t, 9*time.Second, parseReset(value, date), value)
+		}
+	}
+}
+
+func TestRecordedHeadersAreAllRead(t *testing.T) {
+	for _, name := range []string{"captures.jsonl", "sequences.jsonl"} {
+		for _, e := range recorded.Rows[recorded.Exchange](t, name) {
+			var want, got []string
+			for name, limit := range e.Headers {
+				_, hasCurrent := e.Headers["x-ratelimit-limit-tokens-minute"]
+				if strings.HasPrefix(name, "x-ratelimit-limit-") || strings.HasPrefix(name, "x-ratelimitbysize-limit-") && !hasCurrent {
+					want = append(want, limit+"/"+e.Headers[strings.Replace(name, "-limit-", "-remaining-", 1)])
+				}
+			}
+			for _, r := range readHeaders(e.Header(), wire.Route{}).readings {
+				got = append(got, fmt.Sprintf("%d/%d", r.Limit, r.Remaining))
+			}
+			assert.ElementsMatch(t, want, got, e.ID)
+		}
+	}
+}
+
+func TestRecorded429sAreUnderstood(t *testing.T) {
+	got := map[string]verdict{}
+	for _, e := range recorded.Rows[recorded.Exchange](t, "captures.jsonl") {
+		if e.Status == http.StatusTooManyRequests {
+			failure := wire.ReadFailure(t.Context(), &http.Response{Body: io.NopCloser(strings.NewReader(e.ErrorBody))})
+			got[e.ID] = judge(&wire.Request{}, readHeaders(e.Header(), wire.Route{}).readings, failure.Complaint())
+		}
+	}
+	assert.Equal(t, map[string]verdict{
+		"cas-01": {causeQuota, -1, false}, "cas-11": {causeQuota, 0, false}, "dump-57": {causeQuota, 0, false},
+		"cas-19": {causeTooLarge, 0, true}, "rep-60": {causeClosed, 0, true}, "rep-64": {causeTool, -1, false},
+		"rep-61": {causeCapacity, -1, false}, "rep-63": {causeCapacity, -1, false},
+	}, got)
+}
+
+// FuzzHeaders also plays what it reads on a ledger, which must stay usable.
+func FuzzHeaders(f *testing.F) {
+	f.Add("x-ratelimit-limit-req-10-second: 60\nx-ratelimit-remaining-req-10-second: 0\nRetry-After: 1.5", true)
+	f.Add("x-ratelimit-limit: 9223372036854775807\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 0.000001", false)
+	f.Add("ratelimitbysize-limit: 5\nratelimitbysize-remaining: 1\nratelimitbysize-reset: 49\nDate: Mon, 16 Nov 2026 16:44:14 GMT", false)
+	f.Add("x-ratelimit-limit-a-b-day: 0\nx-ratelimit-remaining-a-b-day: 0\nx-ratelimit-a-b-query-cost: 3\nx-ratelimit-tokens-query-cost: 9", true)
+	f.Fuzz(func(t *testing.T, lines string, refused bool) {
+		h := headerOf(lines)
+		headers := readHeaders(h, wire.Route{})
+		require.GreaterOrEqual(t, retryAfter(h), time.Duration(0))
+		for _, r := range headers.readings {
+			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.Resource != "", "%+v", r)
+		}
+		answer := quota.Answer{Outcome: quota.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
+		if refused {
+			judge(&wire.Request{}, headers.readings, wire.Unspecified).teach(&answer)
+		}
+		var ledger quota.Ledger
+		now, policy := time.Unix(1e9, 0), quota.Policy{MinPause: time.Second, MaxPause: time.Minute}
+		for admitted, tries := 0, 0; admitted < 3; tries++ {
+			require.Less(t, tries, 30, "the call is never admitted")
+			d := ledger.Admit(now, policy, quota.Ask{Estimate: quota.Estimate{Prompt: 10, Cost: 20}})
+			require.Less(t, d.Wait, 32*quota.Day)
+			if now = now.Add(max(d.Wait, 1)); d.Wait == 0 {
+				ledger.Observe(now, policy, d.Ticket, answer)
+				ledger.Settle(now, policy, d.Ticket, answer, 20)
+				admitted++
+			}
+		}
+		for _, level := range ledger.Levels(now, policy) {
+			require.True(t, 0 <= level.Remaining && level.Remaining <= level.Limit, "%+v", level)
+		}
+	})
+}

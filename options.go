@@ -1,0 +1,243 @@
+package mistralrate
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+)
+
+// An Option configures a [Transport]. An invalid one is reported by [Transport.Err].
+type Option struct {
+	name  string
+	apply func(*config) error
+}
+
+type config struct {
+	limits        Limits
+	modelLimits   map[string]Limits
+	monthlyBudget int64
+	aliases       map[string]string // alias → model
+	organizations map[string]string // fingerprint → name; everyKey matches all
+	hosts         hostSet
+	maxQueue      int
+	maxWait       time.Duration
+
+	maxRetries             int
+	minBackoff, maxBackoff time.Duration
+	maxRetryAfter          time.Duration
+
+	store         Store
+	storeRequired bool
+
+	tracerProvider trace.TracerProvider
+	meterProvider  metric.MeterProvider
+	logger         *slog.Logger // nil for none
+	alert          func(Alert)
+	alertThreshold float64
+
+	tracer  trace.Tracer
+	metrics *metrics
+}
+
+const everyKey = "*"
+
+func newConfig(opts []Option) (*config, error) {
+	c := &config{
+		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{},
+		maxQueue:   50_000,
+		maxRetries: 5, minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
+		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
+		alertThreshold: 0.8,
+	}
+	var errs []error
+	for _, opt := range opts {
+		if opt.apply == nil {
+			continue
+		}
+		if err := opt.apply(c); err != nil {
+			errs = append(errs, fmt.Errorf("mistralrate: %s: %w", opt.name, err))
+		}
+	}
+	for alias, model := range c.aliases {
+		if _, chained := c.aliases[model]; chained {
+			errs = append(errs, fmt.Errorf("mistralrate: WithAliases: %q is both a model and an alias", model))
+		}
+		if _, limited := c.modelLimits[alias]; limited {
+			errs = append(errs, fmt.Errorf("mistralrate: WithModelLimits: %q is an alias; give the limits to %q", alias, model))
+		}
+	}
+	if c.storeRequired && c.store == nil {
+		errs = append(errs, errors.New("mistralrate: WithStoreRequired: there is no WithStore"))
+	}
+	if len(errs) == 0 {
+		c.tracer, c.metrics = c.tracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), newMetrics(c.meterProvider)
+	}
+	return c, errors.Join(errs...)
+}
+
+// check returns an error unless ok. Its arguments are fmt.Errorf's.
+func check(ok bool, format string, args ...any) error {
+	if ok {
+		return nil
+	}
+	return fmt.Errorf(format, args...)
+}
+
+// WithLimits sets ceilings for each model. By default there are none.
+func WithLimits(l Limits) Option {
+	return Option{"WithLimits", func(c *config) error {
+		c.limits = l
+		return l.validate()
+	}}
+}
+
+// WithModelLimits sets one model's ceilings, in place of those of [WithLimits].
+func WithModelLimits(model string, l Limits) Option {
+	return Option{"WithModelLimits", func(c *config) error {
+		c.modelLimits[model] = l
+		return errors.Join(check(model != "", "the model is empty"), l.validate())
+	}}
+}
+
+// WithMonthlyBudget caps the tokens of a calendar month (UTC) across all
+// models and keys. Zero, the default, is no cap.
+func WithMonthlyBudget(tokens int64) Option {
+	return Option{"WithMonthlyBudget", func(c *config) error {
+		c.monthlyBudget = tokens
+		return check(tokens >= 0, "%d is negative", tokens)
+	}}
+}
+
+// WithOrganization makes apiKeys share their quotas, as the keys of one
+// organization do at Mistral. With no keys, it takes every key that no other
+// organization names. The name appears in [Stats]; the keys are not kept.
+func WithOrganization(name string, apiKeys ...string) Option {
+	prints := []string{everyKey}
+	if len(apiKeys) > 0 {
+		prints = prints[:0]
+	}
+	for _, key := range apiKeys {
+		prints = append(prints, fingerprint(key))
+	}
+	return Option{"WithOrganization", func(c *config) error {
+		for i, p := range prints {
+			if other, taken := c.organizations[p]; taken && other != name {
+				return fmt.Errorf("%q and %q claim the same key", other, name)
+			}
+			if p == "" {
+				return fmt.Errorf("key %d of %q is empty", i+1, name)
+			}
+			c.organizations[p] = name
+		}
+		return check(name != "", "the name is empty")
+	}}
+}
+
+// WithAliases makes calls that name one of aliases, or an agent with that id,
+// draw on model's quota. Requests are sent as they are.
+func WithAliases(model string, aliases ...string) Option {
+	return Option{"WithAliases", func(c *config) error {
+		for _, alias := range aliases {
+			if other, taken := c.aliases[alias]; taken && other != model {
+				return fmt.Errorf("%q is an alias of both %q and %q", alias, other, model)
+			}
+			if alias != model {
+				c.aliases[alias] = model
+			}
+		}
+		return check(model != "", "the model is empty")
+	}}
+}
+
+// WithHosts restricts the transport to hosts, each a name or a name and port.
+// Other requests go to the base untouched. By default every host is covered.
+func WithHosts(hosts ...string) Option {
+	return Option{"WithHosts", func(c *config) error {
+		if c.hosts == nil {
+			c.hosts = hostSet{}
+		}
+		for _, host := range hosts {
+			if u, err := url.Parse("//" + host); err != nil || u.Host != host || u.Hostname() == "" {
+				return fmt.Errorf("%q is not a host, such as api.mistral.ai", host)
+			}
+			c.hosts[strings.ToLower(host)] = true
+		}
+		return check(len(hosts) > 0, "no host is given")
+	}}
+}
+
+// WithMaxQueue bounds the calls that may wait for one quota. The default is 50,000.
+func WithMaxQueue(calls int) Option {
+	return Option{"WithMaxQueue", func(c *config) error {
+		c.maxQueue = calls
+		return check(calls > 0, "%d is not positive", calls)
+	}}
+}
+
+// WithMaxWait bounds the time that an attempt may spend in the queue. Zero,
+// the default, lets it wait for as long as its context lives.
+func WithMaxWait(d time.Duration) Option {
+	return Option{"WithMaxWait", func(c *config) error {
+		c.maxWait = d
+		return check(d >= 0, "%v is negative", d)
+	}}
+}
+
+// WithMaxRetries sets how often a call may be sent again. The default is 5.
+func WithMaxRetries(n int) Option {
+	return Option{"WithMaxRetries", func(c *config) error {
+		c.maxRetries = n
+		return check(n >= 0, "%d is negative", n)
+	}}
+}
+
+// WithBackoff sets the first and the longest wait between attempts, by default
+// 1 s and 60 s. Waits double, and each is cut by up to half at random. A quota's
+// pause after a 429 starts at first too.
+func WithBackoff(first, longest time.Duration) Option {
+	return Option{"WithBackoff", func(c *config) error {
+		c.minBackoff, c.maxBackoff = first, longest
+		return check(0 < first && first <= longest, "need 0 < first ≤ longest, have %v and %v", first, longest)
+	}}
+}
+
+// WithMaxRetryAfter sets the longest Retry-After that is waited for. A response
+// that asks for more is returned at once. The default is 2 minutes.
+func WithMaxRetryAfter(d time.Duration) Option {
+	return Option{"WithMaxRetryAfter", func(c *config) error {
+		c.maxRetryAfter = d
+		return check(d > 0, "%v is not positive", d)
+	}}
+}
+
+// WithTracerProvider sets where spans go. The default is the global provider.
+func WithTracerProvider(p trace.TracerProvider) Option {
+	return Option{"WithTracerProvider", func(c *config) error {
+		c.tracerProvider = p
+		return check(p != nil, "the provider is nil")
+	}}
+}
+
+// WithMeterProvider sets where metrics go. The default is the global provider.
+func WithMeterProvider(p metric.MeterProvider) Option {
+	return Option{"WithMeterProvider", func(c *config) error {
+		c.meterProvider = p
+		return check(p != nil, "the provider is nil")
+	}}
+}
+
+// WithLogger has retries, pauses, learnt limits, alerts and a store's failures
+// logged. By default, or if logger is nil, nothing is.
+func WithLogger(logger *slog.Logger) Option {
+	return Option{"WithLogger", func(c *config) error {
+		c.logger = logger
+		return nil
+	}}
+}

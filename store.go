@@ -1,0 +1,49 @@
+package mistralrate
+
+import (
+	"context"
+	"log/slog"
+	"time"
+)
+
+// A Store holds quotas for many processes. Package redisstore provides one.
+// The transport does all the arithmetic; a store only has to be atomic.
+type Store interface {
+	// Update calls change with the value at key, or nil if there is none, and
+	// the time on the store's clock. Unless change returns a nil value or an
+	// error, Update writes the value, to expire after ttl. If the key has been
+	// written meanwhile it starts again instead.
+	//
+	// Calls wait for Update, so it must give up soon when the store is slow.
+	// It must not call change after it has returned.
+	Update(ctx context.Context, key string, change func(old []byte, now time.Time) (value []byte, ttl time.Duration, err error)) error
+}
+
+// WithStore shares quotas with the other processes that use s, which should
+// have the same options. While s fails, calls go on under this process's own
+// view of the limits. By default quotas are kept in memory.
+func WithStore(s Store) Option {
+	return Option{"WithStore", func(c *config) error {
+		c.store = s
+		return check(s != nil, "the store is nil")
+	}}
+}
+
+// WithStoreRequired refuses calls while the store fails, for a budget that
+// must not be overrun.
+func WithStoreRequired() Option {
+	return Option{"WithStoreRequired", func(c *config) error {
+		c.storeRequired = true
+		return nil
+	}}
+}
+
+func (c *config) logStore(err error) {
+	switch {
+	case c.logger == nil:
+	case err == nil:
+		c.logger.Info("mistralrate: the store is back, and quotas are shared again")
+	default:
+		c.logger.Error("mistralrate: the store failed, and quotas are not shared", slog.Any("error", err), slog.Bool("refusing", c.storeRequired))
+	}
+}

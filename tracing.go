@@ -1,0 +1,162 @@
+package mistralrate
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+var clientSpan = trace.WithSpanKind(trace.SpanKindClient)
+
+// callTracer is the layer that records a call, from before its first wait to the end of its body.
+type callTracer struct {
+	*config
+	next http.RoundTripper
+}
+
+func traceLayer(next http.RoundTripper, c *config) http.RoundTripper { return &callTracer{c, next} }
+
+func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
+	start := time.Now()
+	req, call, err := wire.Inspect(req)
+	if err != nil {
+		return nil, err
+	}
+	ctx, span := t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan, trace.WithAttributes(requestAttributes(call, req.URL)...))
+	measured := call.Operation != "" && t.metrics.measuresCalls(ctx)
+	resp, err := t.next.RoundTrip(req.WithContext(ctx))
+	if !span.IsRecording() && !measured {
+		span.End()
+		return resp, err
+	}
+
+	streamed := call.Stream || resp != nil && wire.IsStream(resp)
+	whenDone(ctx, resp, err, func(end wire.End, failure string) {
+		firstChunk := time.Duration(-1) // none
+		if streamed && !end.FirstByte.IsZero() {
+			firstChunk = end.FirstByte.Sub(start)
+			span.SetAttributes(keyFirstChunk.Float64(firstChunk.Seconds()))
+		}
+		if call.Operation != "" {
+			span.SetAttributes(resultAttributes(end.Result)...)
+		}
+		if measured {
+			t.metrics.recordCall(ctx, call, req.URL, end, failure, time.Since(start), firstChunk)
+		}
+		endSpan(span, failure)
+	})
+	return resp, err
+}
+
+func callSpanName(req *http.Request, call *wire.Request) string {
+	switch {
+	case call.Operation == "":
+		return methodOf(req) + " " + call.Name
+	case call.Model == "":
+		return call.Operation
+	}
+	return call.Operation + " " + call.Model
+}
+
+// attemptTracer is the layer that records one exchange on the wire.
+type attemptTracer struct {
+	*config
+	next http.RoundTripper
+}
+
+func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
+	return &attemptTracer{c, next}
+}
+
+func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
+	if req.URL == nil {
+		return t.next.RoundTrip(req)
+	}
+	ctx, span := t.tracer.Start(req.Context(), methodOf(req), clientSpan)
+	if span.IsRecording() {
+		span.SetAttributes(attemptAttributes(req, historyOf(ctx).resends)...)
+	}
+	resp, err := t.next.RoundTrip(propagate(ctx, req))
+	if !span.IsRecording() {
+		span.End()
+		return resp, err
+	}
+	if resp != nil {
+		span.SetAttributes(responseAttributes(resp)...)
+	}
+	whenDone(ctx, resp, err, func(_ wire.End, failure string) { endSpan(span, failure) })
+	return resp, err
+}
+
+// propagate returns a copy of req that carries ctx's trace, or req if there is none.
+func propagate(ctx context.Context, req *http.Request) *http.Request {
+	if !trace.SpanContextFromContext(ctx).IsValid() {
+		return req
+	}
+	propagator := otel.GetTextMapPropagator()
+	if len(propagator.Fields()) == 0 { // none is installed
+		propagator = propagation.TraceContext{}
+	}
+	req = req.WithContext(ctx)
+	if req.Header = req.Header.Clone(); req.Header == nil {
+		req.Header = http.Header{}
+	}
+	propagator.Inject(ctx, propagation.HeaderCarrier(req.Header))
+	return req
+}
+
+func responseAttributes(resp *http.Response) []attribute.KeyValue {
+	attrs := []attribute.KeyValue{statusAttribute(resp)}
+	for _, name := range [...]string{"Mistral-Correlation-Id", "X-Kong-Request-Id"} {
+		if id := resp.Header.Get(name); id != "" {
+			attrs = append(attrs, keyCorrelationID.String(wire.CleanName(id)))
+			break
+		}
+	}
+	for _, r := range readHeaders(resp.Header, wire.Route{}).readings {
+		name := remainingPrefix + strings.ReplaceAll(r.Resource+"."+quota.WindowName(r.Window), "-", "_")
+		attrs = append(attrs, attribute.Int64(name, r.Remaining))
+	}
+	return attrs
+}
+
+// whenDone calls done once: at the end of a successful response's body, and
+// otherwise now, since SDKs leave error bodies unclosed.
+func whenDone(ctx context.Context, resp *http.Response, err error, done func(end wire.End, failure string)) {
+	if err != nil || resp == nil || resp.StatusCode >= http.StatusMultipleChoices {
+		done(wire.End{}, errorType(resp, err))
+		return
+	}
+	body := wire.Watch(ctx, resp)
+	body.WantDetails()
+	body.OnEnd(func(end wire.End) { done(end, errorType(nil, end.Err)) })
+}
+
+func endSpan(span trace.Span, failure string) {
+	if failure != "" {
+		span.SetAttributes(keyErrorType.String(failure))
+		span.SetStatus(codes.Error, failure)
+	}
+	span.End()
+}
+
+// traceQueue records a wait that is over: only then is it known to have been one.
+func (c *config) traceQueue(ctx context.Context, waited time.Duration, limit string, err error) {
+	_, span := c.tracer.Start(ctx, "queue "+limit, trace.WithTimestamp(time.Now().Add(-waited)), trace.WithAttributes(keyReason.String(limit)))
+	endSpan(span, errorType(nil, err))
+}
+
+func (c *config) traceBackoff(ctx context.Context, cause string) (end func()) {
+	_, span := c.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(keyReason.String(cause)))
+	return func() { span.End() }
+}

@@ -1,0 +1,125 @@
+// Package mistralrate keeps any HTTP client inside the Mistral AI API's rate
+// limits, with no configuration:
+//
+//	client := &http.Client{Transport: mistralrate.NewTransport(nil)}
+//
+// # The stack
+//
+// A call passes through four layers, each an [http.RoundTripper]:
+//
+//	SDK → Trace → Retry → Throttle → AttemptTrace → base
+//
+// Trace opens one span for the call. Retry sends it again after a 429, a 5xx
+// or a broken connection. Throttle sits inside Retry, so every attempt waits
+// its turn and every response teaches it. AttemptTrace records what went on
+// the wire.
+//
+// # Quotas
+//
+// Each host, API key and model has a quota of its own, with its own queue. A
+// quota learns its limits from response headers; [Limits] are ceilings on top.
+// A call reserves an estimate of its tokens, waits until every limit has room,
+// and is settled at its real cost when its body ends. A burst that fits goes at
+// once, and a backlog flows evenly. After a 429 the whole quota pauses, and one
+// call probes before the rest follow.
+//
+// A call queues for as long as its context lives. One that cannot be served
+// fails with a [*RefusedError] and is never sent. Whatever the server answers
+// last reaches the caller as a response, for the SDK to turn into its own error.
+//
+// Share one Transport among all the clients of a process, and close response
+// bodies as always. To share quotas among processes, see [WithStore].
+package mistralrate
+
+import (
+	"net/http"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+// A Transport is one or more of the package's layers over a base.
+// It is safe for concurrent use, and runs nothing while idle.
+type Transport struct {
+	base     http.RoundTripper
+	stack    http.RoundTripper
+	hosts    hostSet
+	registry *quota.Registry // nil without the throttle layer
+	err      error
+}
+
+// NewTransport returns the whole stack over base. A nil base is
+// [http.DefaultTransport] as it stands now, so the result can replace it.
+func NewTransport(base http.RoundTripper, opts ...Option) *Transport {
+	return build(base, opts, attemptTraceLayer, throttleLayer, retryLayer, traceLayer)
+}
+
+// NewTrace returns only the layer that records each call's span and GenAI
+// metrics. Like the other single layers, it ignores options that are not its own.
+func NewTrace(base http.RoundTripper, opts ...Option) *Transport {
+	return build(base, opts, traceLayer)
+}
+
+// NewRetry returns only the layer that retries.
+func NewRetry(base http.RoundTripper, opts ...Option) *Transport {
+	return build(base, opts, retryLayer)
+}
+
+// NewThrottle returns only the layer that queues calls and learns limits.
+// It belongs below the retry layer, so that it paces every attempt.
+func NewThrottle(base http.RoundTripper, opts ...Option) *Transport {
+	return build(base, opts, throttleLayer)
+}
+
+// NewAttemptTrace returns only the layer that records each attempt's span and
+// propagates the trace. It belongs at the bottom of a stack.
+func NewAttemptTrace(base http.RoundTripper, opts ...Option) *Transport {
+	return build(base, opts, attemptTraceLayer)
+}
+
+type layer func(next http.RoundTripper, c *config) http.RoundTripper
+
+// build stacks layers, innermost first.
+func build(base http.RoundTripper, opts []Option, layers ...layer) *Transport {
+	if base == nil {
+		base = http.DefaultTransport
+	}
+	c, err := newConfig(opts)
+	t := &Transport{base: base, stack: base, hosts: c.hosts, err: err}
+	if err != nil {
+		return t
+	}
+	for _, wrap := range layers {
+		t.stack = wrap(t.stack, c)
+		if throttle, ok := t.stack.(*throttle); ok {
+			t.registry = throttle.registry
+		}
+	}
+	return t
+}
+
+// Err reports the options that were invalid. If it is not nil, every call fails with it.
+func (t *Transport) Err() error { return t.err }
+
+// RoundTrip implements [http.RoundTripper].
+func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	switch {
+	case t.err != nil:
+		wire.CloseBody(req)
+		return nil, t.err
+	case !t.hosts.covers(req.URL):
+		return t.base.RoundTrip(req)
+	}
+	resp, err := t.stack.RoundTrip(req)
+	if resp != nil {
+		resp.Request = req // not a layer's copy, which would keep the body in memory
+	}
+	return resp, err
+}
+
+// CloseIdleConnections closes the base's idle connections, if it can.
+func (t *Transport) CloseIdleConnections() {
+	if base, ok := t.base.(interface{ CloseIdleConnections() }); ok {
+		base.CloseIdleConnections()
+	}
+}
