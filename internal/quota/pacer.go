@@ -23,7 +23,7 @@ type pacer struct {
 
 // setPeriod sets how many seconds an empty pacer takes to fill.
 func (p *pacer) setPeriod(now time.Time, seconds float64) {
-	limit := rate.Limit(parts / seconds)
+	limit := rate.Limit(parts / max(seconds, 1e-9))
 	switch {
 	case p.limiter == nil:
 		p.limiter, p.at = rate.NewLimiter(limit, parts), now

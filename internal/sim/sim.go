@@ -81,6 +81,10 @@ func Run(t *testing.T, l Load, client Client, seed uint64) (result Result) {
 
 // RoundTrip is the base transport: the server, with our quota 429s counted.
 func (r *run) RoundTrip(req *http.Request) (*http.Response, error) {
+	// The server takes the cost from truthHeader, and parsing prompts would be most of the run.
+	_ = req.Body.Close()
+	req = req.WithContext(req.Context())
+	req.Body = io.NopCloser(strings.NewReader(fmt.Sprintf(`{"model":"mistral-small-latest","stream":%t}`, r.Streams)))
 	resp, err := r.server.RoundTrip(req)
 	if err == nil && resp.StatusCode == http.StatusTooManyRequests && resp.Header.Get(faultHeader) == "" {
 		r.refused.Add(1)

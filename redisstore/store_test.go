@@ -1,0 +1,141 @@
+package redisstore_test
+
+import (
+	"context"
+	"net"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate"
+	"github.com/mistralrate/mistralrate/internal/redistest"
+	"github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/redisstore"
+)
+
+// quotaKey is the key of request's quota. Stored spend is lost if it ever changes.
+const quotaKey = "mistralrate:quota:c1e6055777445575e60318a22d369e49"
+
+func unlimited() *mistraltest.Server { return mistraltest.NewServer(mistraltest.Config{}) }
+
+func TestKeysExpireAndHoldNoSecret(t *testing.T) {
+	server := redistest.Start(t)
+	burst(t, 3, replica(server, mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(60, 1000)}), mistralrate.WithMonthlyBudget(1e6)))
+	client := server.Client()
+	keys := client.Keys(t.Context(), "*").Val()
+	require.ElementsMatch(t, []string{"mistralrate:budget", quotaKey}, keys)
+	for _, key := range keys {
+		value := client.Get(t.Context(), key).Val()
+		assert.Contains(t, value, `{"version":1,`)
+		assert.NotContains(t, value, "secret")
+		assert.Greater(t, client.TTL(t.Context(), key).Val(), 23*time.Hour)
+	}
+}
+
+func TestARecordOfVersion1Opens(t *testing.T) {
+	stored, err := os.ReadFile("testdata/version1.json")
+	require.NoError(t, err)
+	server := redistest.Start(t)
+	require.NoError(t, server.Client().Set(t.Context(), quotaKey, stored, 0).Err())
+	transport := replica(server, mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.None}))
+
+	resp, err := transport.RoundTrip(request(t.Context()))
+	require.NoError(t, err)
+	require.NoError(t, resp.Body.Close())
+	assert.Empty(t, transport.Stats().StoreError)
+	assert.Greater(t, transport.Stats().MonthTokens, int64(123_456_000))
+}
+
+func TestAValueThatWeDoNotKnowIsLeftAlone(t *testing.T) {
+	server := redistest.Start(t)
+	for value, want := range map[string]string{
+		`{"version":2,"ledger":7}`: "has format version 2", "junk": "is not a record", `{"version":1,"ledger":{"meters":[null]}}`: "is not a record",
+	} {
+		require.NoError(t, server.Client().Set(t.Context(), quotaKey, value, 0).Err())
+		transport := replica(server, unlimited())
+		burst(t, 2, transport)
+		assert.Contains(t, transport.Stats().StoreError, want)
+		_, err := call(t.Context(), replica(server, unlimited(), mistralrate.WithStoreRequired()))
+		require.ErrorContains(t, err, want)
+		assert.Equal(t, value, server.Client().Get(t.Context(), quotaKey).Val())
+	}
+}
+
+func TestSpendSurvivesARedisRestartAndIsAddedOnce(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	a, b := replica(server, unlimited()), replica(server, unlimited())
+	burst(t, 3, a)
+	burst(t, 1, b)
+	burst(t, 1, a)
+
+	server.Stop()
+	burst(t, 10, a, b)
+	assert.NotEmpty(t, a.Stats().StoreError)
+
+	server.Restart()
+	require.Eventually(t, func() bool { return a.Stats().StoreError+b.Stats().StoreError == "" }, 30*time.Second, 50*time.Millisecond)
+	newcomer := replica(server, unlimited())
+	burst(t, 1, newcomer)
+	assert.EqualValues(t, 16*callCost, newcomer.Stats().MonthTokens)
+}
+
+func TestARedisThatNeverAnswersIsGivenUpOn(t *testing.T) {
+	silent, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	require.NoError(t, err)
+	defer func() { _ = silent.Close() }()
+	client := redis.NewClient(&redis.Options{Addr: silent.Addr().String(), ReadTimeout: -1})
+	defer func() { _ = client.Close() }()
+
+	transport := mistralrate.NewTransport(unlimited(), mistralrate.WithStore(redisstore.New(client)))
+	burst(t, 5, transport)
+	assert.Contains(t, transport.Stats().StoreError, "no reply in time")
+}
+
+func TestAKilledReplicasSlotExpiresAndALiveOnesDoesNot(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t)
+	twoSlots := mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 2})
+	hold := func(transport *mistralrate.Transport) {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		t.Cleanup(cancel)
+		resp, err := transport.RoundTrip(request(ctx))
+		require.NoError(t, err)
+		t.Cleanup(func() { _ = resp.Body.Close() })
+	}
+	doomed := server.Client()
+	hold(replica(server, unlimited(), twoSlots))
+	hold(mistralrate.NewTransport(unlimited(), twoSlots, mistralrate.WithStore(redisstore.New(doomed))))
+	require.NoError(t, doomed.Close())
+	killed := time.Now()
+
+	next := replica(server, unlimited(), twoSlots)
+	hold(next)
+	assert.Greater(t, time.Since(killed), 10*time.Second)
+	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+	defer cancel()
+	_, err := call(ctx, next)
+	assert.ErrorIs(t, err, context.DeadlineExceeded, "the older call is alive, and keeps its slot")
+}
+
+func TestAClusterClient(t *testing.T) {
+	t.Parallel()
+	_, bus, _ := net.SplitHostPort(redistest.FreeAddr(t))
+	server := redistest.Start(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1")
+	if admin := server.Client(); server.Real {
+		require.NoError(t, admin.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
+		require.Eventually(t, func() bool { return strings.Contains(admin.ClusterInfo(t.Context()).Val(), "cluster_state:ok") }, 20*time.Second, 50*time.Millisecond)
+	}
+	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}})
+	defer func() { _ = client.Close() }()
+	store := redisstore.New(client)
+	store.Prefix, store.Timeout = "team:", 5*time.Second
+
+	burst(t, 2, mistralrate.NewTransport(unlimited(), mistralrate.WithStore(store), mistralrate.WithStoreRequired(), mistralrate.WithMonthlyBudget(1e6)))
+	assert.Contains(t, client.Get(t.Context(), "team:budget").Val(), `"tokens":30`)
+}
