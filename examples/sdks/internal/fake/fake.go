@@ -1,0 +1,90 @@
+// Package fake serves mistraltest on loopback for the SDK examples and their tests.
+package fake
+
+import (
+	"errors"
+	"fmt"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+const answer = "Bonjour from the fake API."
+
+// An API is a running server.
+type API struct {
+	*httptest.Server
+	Counts func() mistraltest.Counts
+}
+
+func start(c mistraltest.Config) API {
+	api := mistraltest.NewServer(c)
+	return API{httptest.NewServer(api), api.Counts}
+}
+
+// limited allows each model 10 requests in two seconds.
+func limited() API {
+	return start(mistraltest.Config{Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 10, Window: 2 * time.Second}}})
+}
+
+// Refusing answers every request with a 429 that asks for a short wait.
+func Refusing() API {
+	return start(mistraltest.Config{Reply: func(mistraltest.Call) mistraltest.Reply {
+		fault := mistraltest.OverCapacity()
+		fault.Header = http.Header{"Retry-After": {"0.02"}}
+		return mistraltest.Reply{Fault: fault}
+	}})
+}
+
+// A Client makes each kind of call through one SDK.
+type Client interface {
+	Chat() (string, error)
+	Stream() (string, error)
+	Embed() (dimensions int, err error)
+}
+
+// Run shows each kind of call, through a client that connect makes for the API's URL.
+func Run[C Client](connect func(url string) C) {
+	api := limited()
+	c := connect(api.URL)
+	chat, errChat := c.Chat()
+	stream, errStream := c.Stream()
+	dimensions, errEmbed := c.Embed()
+	api.Close()
+	if err := errors.Join(errChat, errStream, errEmbed); err != nil {
+		log.Fatal(err)
+	}
+	fmt.Printf("chat:      %s\nstream:    %s\nembedding: %d dimensions\n", chat, stream, dimensions)
+}
+
+// AssertBurstIsServed makes 12 of each kind of call at once, which is more than
+// two windows' worth for the chat model.
+func AssertBurstIsServed[C Client](t *testing.T, connect func(url string) C) {
+	t.Helper()
+	api := limited()
+	defer api.Close()
+	c := connect(api.URL)
+	var calls sync.WaitGroup
+	for range 12 {
+		for _, ask := range []func() (string, error){c.Chat, c.Stream} {
+			calls.Go(func() {
+				text, err := ask()
+				assert.Equal(t, answer, text, "error: %v", err)
+			})
+		}
+		calls.Go(func() {
+			dimensions, err := c.Embed()
+			assert.Equal(t, 3, dimensions, "error: %v", err)
+		})
+	}
+	calls.Wait()
+	assert.Equal(t, 36, api.Counts().Served)
+	assert.LessOrEqual(t, api.Counts().Limited, 3)
+}
