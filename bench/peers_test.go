@@ -1,0 +1,62 @@
+package bench
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/failsafe-go/failsafe-go/failsafehttp"
+	"github.com/hashicorp/go-retryablehttp"
+	"golang.org/x/time/rate"
+
+	"github.com/mistralrate/mistralrate"
+	"github.com/mistralrate/mistralrate/internal/sim"
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+type contender struct {
+	name   string
+	client sim.Client
+}
+
+// The peers retry as ours does by default: 5 times, from 1 s doubling to 60 s.
+var contenders = []contender{
+	{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return mistralrate.NewTransport(base) }},
+	{"go-retryablehttp", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return retrying(base) }},
+	{"failsafe-go", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
+		//nolint:bodyclose // The policy is of responses; it makes none.
+		policy := failsafehttp.NewRetryPolicyBuilder().WithMaxRetries(5).WithBackoff(time.Second, time.Minute).WithJitterFactor(0.25).ReturnLastFailure().Build()
+		return failsafehttp.NewRoundTripper(base, policy)
+	}},
+	{"x/time/rate, told the limits", func(base http.RoundTripper, l sim.Load) http.RoundTripper { return retrying(told(base, l.Limits)) }},
+}
+
+func retrying(base http.RoundTripper) http.RoundTripper {
+	client := retryablehttp.NewClient()
+	client.HTTPClient, client.Logger = &http.Client{Transport: base}, nil
+	client.RetryMax, client.RetryWaitMax = 5, time.Minute
+	return &retryablehttp.RoundTripper{Client: client}
+}
+
+type roundTripFunc func(*http.Request) (*http.Response, error)
+
+func (f roundTripFunc) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
+
+// told paces evenly at the limits that hold at the start. It takes a call to
+// cost a token for every four bytes, and 250 for its completion, which is the true mean.
+func told(base http.RoundTripper, limits []mistraltest.Limit) http.RoundTripper {
+	for _, l := range limits {
+		next, burst := base, 1
+		if l.Resource == mistraltest.Tokens {
+			burst = int(l.Max)
+		}
+		limiter := rate.NewLimiter(rate.Limit(float64(l.Max)/l.Window.Seconds()), burst)
+		limiter.AllowN(time.Now(), burst-1) // a full bucket would pass twice the limit at first
+		base = roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			if err := limiter.WaitN(req.Context(), min(burst, int(req.ContentLength)/4+250)); err != nil {
+				return nil, err
+			}
+			return next.RoundTrip(req)
+		})
+	}
+	return base
+}
