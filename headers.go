@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/memo"
 	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -31,28 +32,23 @@ type rateHeaders struct {
 //
 // The last format's query-cost is left out: it includes a reservation that the server refunds.
 func readHeaders(h http.Header, route wire.Route) rateHeaders {
+	out := rateHeaders{tokens: -1, date: dates.Get(first(h["Date"]))}
 	var current, legacy pairs
-	out := rateHeaders{tokens: -1}
-	out.date, _ = http.ParseTime(first(h["Date"]))
-	for name, values := range h {
-		if len(name) < len("x-ratelimit-") || !strings.EqualFold(name[:5], "x-rat") && !strings.EqualFold(name[:5], "ratel") {
+	for text, values := range h {
+		if len(text) < len("x-ratelimit-") || !strings.EqualFold(text[:5], "x-rat") && !strings.EqualFold(text[:5], "ratel") {
 			continue
 		}
-		family, rest, _ := strings.Cut(strings.TrimPrefix(strings.ToLower(name), "x-"), "-")
-		field, subject, _ := strings.Cut(rest, "-")
-		value := first(values)
-		switch {
-		case family == "ratelimitbysize":
-			legacy.set("tokens-"+cmp.Or(subject, "minute"), field, value, out.date)
-		case family != "ratelimit":
-		case strings.HasSuffix(rest, "-query-cost"):
-			current.setCost(strings.TrimSuffix(rest, "-query-cost"), value)
+		switch name, value := names.Get(text), first(values); {
+		case name.field == "":
+		case name.field == costField && name.resource == quota.Tokens:
+			out.tokens = parseCost(value)
+		case name.field == costField:
+			current.setCost(name.resource, parseCost(value))
+		case name.legacy:
+			legacy.set(name, value, out.date)
 		default:
-			current.set(subject, field, value, out.date)
+			current.set(name, value, out.date)
 		}
-	}
-	if cost, ok := current.costs[quota.Tokens]; ok {
-		out.tokens = cost
 	}
 	out.readings = current.readings(route)
 	if !slices.ContainsFunc(out.readings, func(r quota.Reading) bool { return r.Resource == quota.Tokens }) {
@@ -64,25 +60,61 @@ func readHeaders(h http.Header, route wire.Route) rateHeaders {
 	return out
 }
 
+// Every response has the same few names, and many have the same date.
+var (
+	names = memo.New(parseName)
+	dates = memo.New(func(text string) time.Time {
+		date, _ := http.ParseTime(text)
+		return date
+	})
+)
+
+// A headerName says which field of which limit a header holds. The field is empty if it is none of ours.
+type headerName struct {
+	field, resource string
+	window          time.Duration
+	legacy          bool
+}
+
+const costField = "-query-cost"
+
+func parseName(text string) headerName {
+	family, rest, _ := strings.Cut(strings.TrimPrefix(strings.ToLower(text), "x-"), "-")
+	field, subject, _ := strings.Cut(rest, "-")
+	legacy := family == "ratelimitbysize"
+	switch resource, isCost := strings.CutSuffix(rest, costField); {
+	case legacy:
+		subject = "tokens-" + cmp.Or(subject, "minute")
+	case family != "ratelimit":
+		return headerName{}
+	case isCost:
+		return headerName{field: costField, resource: resource}
+	}
+	resource, window, ok := parseSubject(subject)
+	if !ok {
+		return headerName{}
+	}
+	return headerName{field, resource, window, legacy}
+}
+
 // pairs gathers the halves of each limit. A missing half is -1.
 type pairs struct {
 	list  []quota.Reading
-	costs map[string]int64
+	costs map[string]int64 // of resources other than tokens
 }
 
-func (p *pairs) set(subject, field, value string, date time.Time) {
-	resource, window, ok := parseSubject(subject)
-	if !ok {
-		return
+func (p *pairs) set(name headerName, value string, date time.Time) {
+	if p.list == nil {
+		p.list = make([]quota.Reading, 0, 2)
 	}
-	i := slices.IndexFunc(p.list, func(r quota.Reading) bool { return r.Resource == resource && r.Window == window })
+	i := slices.IndexFunc(p.list, func(r quota.Reading) bool { return r.Resource == name.resource && r.Window == name.window })
 	if i < 0 {
 		if i = len(p.list); i == maxPairs {
 			return
 		}
-		p.list = append(p.list, quota.Reading{Resource: resource, Window: window, Limit: -1, Remaining: -1})
+		p.list = append(p.list, quota.Reading{Resource: name.resource, Window: name.window, Limit: -1, Remaining: -1})
 	}
-	switch field {
+	switch name.field {
 	case "limit":
 		p.list[i].Limit = parseCount(value)
 	case "remaining":
@@ -92,8 +124,8 @@ func (p *pairs) set(subject, field, value string, date time.Time) {
 	}
 }
 
-func (p *pairs) setCost(resource, value string) {
-	if cost := parseCount(value); cost >= 0 && cost <= wire.MaxCount {
+func (p *pairs) setCost(resource string, cost int64) {
+	if cost >= 0 {
 		if p.costs == nil {
 			p.costs = map[string]int64{}
 		}
@@ -151,6 +183,13 @@ func parseCount(value string) int64 {
 	return max(n, -1)
 }
 
+func parseCost(value string) int64 {
+	if cost := parseCount(value); cost <= wire.MaxCount {
+		return cost
+	}
+	return -1
+}
+
 // parseReset reads seconds from now, a Unix time in seconds or milliseconds, or a date.
 func parseReset(value string, date time.Time) time.Duration {
 	wait := parseWait(value, date)
@@ -170,8 +209,7 @@ func parseReset(value string, date time.Time) time.Duration {
 
 // retryAfter is the wait that h asks for, or zero if it asks for none that makes sense.
 func retryAfter(h http.Header) time.Duration {
-	date, _ := http.ParseTime(h.Get("Date"))
-	return parseWait(first(h["Retry-After"]), date)
+	return parseWait(first(h["Retry-After"]), dates.Get(first(h["Date"])))
 }
 
 // parseWait reads seconds, with or without decimals, or an HTTP date.

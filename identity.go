@@ -15,10 +15,13 @@ import (
 // keyOf names the quota that req draws on.
 func (c *config) keyOf(req *http.Request, call *wire.Request) quota.Key {
 	h := req.Header
-	account := fingerprint(cmp.Or(h.Get("Authorization"), h.Get("X-Api-Key"), h.Get("Api-Key")))
-	host := strings.ToLower(req.URL.Host)
+	account := fingerprint(cmp.Or(first(h["Authorization"]), first(h["X-Api-Key"]), first(h["Api-Key"])))
+	host := req.URL.Host
+	if req.URL.Port() == defaultPort(req.URL) {
+		host = req.URL.Hostname()
+	}
 	return quota.Key{
-		Host:    wire.CleanName(strings.TrimSuffix(host, ":"+defaultPort(req.URL))),
+		Host:    wire.CleanName(strings.ToLower(host)),
 		Account: cmp.Or(c.organizations[account], c.organizations[everyKey], account),
 		Model:   c.modelOf(call),
 	}

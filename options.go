@@ -42,8 +42,9 @@ type config struct {
 	alert          func(Alert)
 	alertThreshold float64
 
-	tracer  trace.Tracer
-	metrics *metrics
+	tracer      trace.Tracer
+	metrics     *metrics
+	tracesCalls bool // the stack has the trace layer
 }
 
 const everyKey = "*"

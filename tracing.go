@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel"
@@ -16,15 +17,33 @@ import (
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
-var clientSpan = trace.WithSpanKind(trace.SpanKindClient)
+var clientSpan = []trace.SpanStartOption{trace.WithSpanKind(trace.SpanKindClient)}
 
 // callTracer is the layer that records a call, from before its first wait to the end of its body.
 type callTracer struct {
 	*config
-	next http.RoundTripper
+	next   http.RoundTripper
+	silent atomic.Bool // the last span showed that no tracer is installed
 }
 
-func traceLayer(next http.RoundTripper, c *config) http.RoundTripper { return &callTracer{c, next} }
+func traceLayer(next http.RoundTripper, c *config) http.RoundTripper {
+	c.tracesCalls = true
+	return &callTracer{config: c, next: next}
+}
+
+// start spares a program that has no tracer the cost of describing its calls.
+func (t *callTracer) start(req *http.Request, call *wire.Request) (ctx context.Context, span trace.Span) {
+	if t.silent.Load() {
+		if ctx, span = t.tracer.Start(req.Context(), call.Operation, clientSpan...); span.IsRecording() {
+			span.SetName(callSpanName(req, call))
+			span.SetAttributes(requestAttributes(call, req.URL)...)
+		}
+	} else { // samplers see only what is given at the start
+		ctx, span = t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan[0], trace.WithAttributes(requestAttributes(call, req.URL)...))
+	}
+	t.silent.Store(!span.SpanContext().IsValid())
+	return ctx, span
+}
 
 func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 	start := time.Now()
@@ -32,9 +51,12 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, span := t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan, trace.WithAttributes(requestAttributes(call, req.URL)...))
+	ctx, span := t.start(req, call)
 	measured := call.Operation != "" && t.metrics.measuresCalls(ctx)
-	resp, err := t.next.RoundTrip(req.WithContext(ctx))
+	if span.SpanContext().IsValid() {
+		req = req.WithContext(ctx)
+	}
+	resp, err := t.next.RoundTrip(req)
 	if !span.IsRecording() && !measured {
 		span.End()
 		return resp, err
@@ -79,10 +101,10 @@ func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 }
 
 func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
-	if req.URL == nil {
+	if untraced := t.tracesCalls && !trace.SpanContextFromContext(req.Context()).IsValid(); untraced || req.URL == nil {
 		return t.next.RoundTrip(req)
 	}
-	ctx, span := t.tracer.Start(req.Context(), methodOf(req), clientSpan)
+	ctx, span := t.tracer.Start(req.Context(), methodOf(req), clientSpan...)
 	if span.IsRecording() {
 		span.SetAttributes(attemptAttributes(req, historyOf(ctx).resends)...)
 	}

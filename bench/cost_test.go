@@ -46,6 +46,14 @@ func send(ctx context.Context, transport http.RoundTripper, body []byte) (*http.
 	return transport.RoundTrip(req)
 }
 
+// opaque hides that a body is in memory, so that it has to be copied.
+func opaque(next http.RoundTripper) http.RoundTripper {
+	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		req.Body, req.GetBody = struct{ io.ReadCloser }{req.Body}, nil
+		return next.RoundTrip(req)
+	})
+}
+
 func call(b *testing.B, transport http.RoundTripper, body []byte) {
 	resp, err := send(b.Context(), transport, body)
 	if err != nil {
@@ -76,6 +84,8 @@ func stacks(base http.RoundTripper) []stack {
 		{"bare", base},
 		{"mistralrate", mistralrate.NewTransport(base)},
 		{"peers", peers()},
+		{"mistralrate-opaque", opaque(mistralrate.NewTransport(base))},
+		{"peers-opaque", opaque(peers())},
 		{"mistralrate-traced", mistralrate.NewTransport(base, mistralrate.WithTracerProvider(tracer))},
 		{"peers-traced", peers(otelhttp.WithTracerProvider(tracer))},
 	}

@@ -75,6 +75,9 @@ func (l *Ledger) read(now time.Time, t Ticket, a Answer) {
 			busy:    t.queued || l.Load.Unanswered > 0,
 			refused: a.Outcome == Limited && i == a.Spent,
 		}
+		if k == kindTokens && a.Outcome == Served {
+			s.Cost = a.countedTokens(t)
+		}
 		if s.refused && a.RetryAfter > 0 {
 			s.Reset = a.RetryAfter
 		}

@@ -6,7 +6,8 @@ import (
 	"time"
 )
 
-// Idle gates are dropped after idleFor, or sooner beyond maxIdle of them.
+// Idle gates are dropped after idleFor, or sooner beyond maxIdle of them, when
+// a new one is needed or a snapshot is taken.
 const (
 	maxIdle = 4096
 	idleFor = time.Hour
@@ -43,7 +44,7 @@ type Registry struct {
 
 	mu    sync.Mutex
 	gates map[Key]*Gate
-	idle  list.List // of *Gate, longest idle first
+	idle  list.List // of *Gate, longest idle first; some may be in use again
 }
 
 // entry is the registry's part of a gate.
@@ -78,25 +79,26 @@ func (r *Registry) newGate(key Key, p Policy) *Gate {
 func (r *Registry) pin(key Key) *Gate {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.evict()
 	g := r.gates[key]
 	if g == nil {
+		r.evict()
 		g = r.newGate(key, r.Policy(key.Model))
 		r.gates[key] = g
 	}
-	if g.pins++; g.idlePlace != nil {
-		r.idle.Remove(g.idlePlace)
-		g.idlePlace = nil
-	}
+	g.pins++
 	return g
 }
 
 func (r *Registry) unpin(g *Gate) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if g.pins--; g.pins == 0 {
-		g.idleSince, g.idlePlace = time.Now(), r.idle.PushBack(g)
+	if g.pins--; g.pins > 0 {
+		return
 	}
+	if g.idleSince = time.Now(); g.idlePlace == nil {
+		g.idlePlace = r.idle.PushBack(g)
+	}
+	r.idle.MoveToBack(g.idlePlace)
 }
 
 func (r *Registry) evict() {
@@ -106,6 +108,9 @@ func (r *Registry) evict() {
 			return
 		}
 		r.idle.Remove(oldest)
+		if g.idlePlace = nil; g.pins > 0 {
+			continue
+		}
 		delete(r.gates, g.key)
 		g.mu.Lock()
 		r.spend.keep(g.key, g.ledger.Month)

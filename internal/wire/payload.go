@@ -8,10 +8,10 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/url"
+	"reflect"
 	"slices"
+	"strings"
 	"sync"
-	"sync/atomic"
 )
 
 // MaxBuffered is the most of a request body that is held in memory.
@@ -22,47 +22,74 @@ const peekSize = 1 << 20
 
 // A payload is a request body that can be looked at and then sent.
 type payload struct {
-	chunks  [][]byte // all of it, or its start if rest is set
-	size    int64    // of chunks
+	held    heldReader // the caller's own bytes, if they are in memory; otherwise
+	chunks  [][]byte   // a copy of all of it, or of its start if rest is set
+	size    int64      // of held or chunks
 	rest    io.ReadCloser
 	getBody func() (io.ReadCloser, error)
 }
 
-// A requestBody lets the layers below find what Inspect has learnt.
-type requestBody struct {
-	io.ReadCloser
-	request *Request
-	url     *url.URL
-	touched atomic.Bool
-}
-
-func (b *requestBody) Read(p []byte) (int, error) {
-	b.touched.Store(true)
-	return b.ReadCloser.Read(p)
-}
-
-func readPayload(req *http.Request) (*payload, error) {
-	p := &payload{getBody: req.GetBody}
-	err := p.fill(req.Context(), req.Body, req.ContentLength)
+func (p *payload) read(req *http.Request) error {
+	p.getBody = req.GetBody
+	err := p.take(req.Context(), req.Body, req.ContentLength)
 	// Some SDKs send a request again without rewinding its body.
 	if drained := p.rest == nil && (p.size == 0 || err == nil && p.size < req.ContentLength); drained && req.GetBody != nil {
 		var body io.ReadCloser
 		if body, err = req.GetBody(); err == nil {
-			err = p.fill(req.Context(), body, req.ContentLength)
+			err = p.take(req.Context(), body, req.ContentLength)
 		}
 	}
 	if err != nil {
-		return nil, fmt.Errorf("mistralrate: reading the request body: %w", err)
+		return fmt.Errorf("mistralrate: reading the request body: %w", err)
 	}
-	return p, nil
+	return nil
 }
 
-// fill buffers body, and closes it unless there is too much to hold.
-func (p *payload) fill(ctx context.Context, body io.ReadCloser, length int64) error {
+// A heldReader is a *bytes.Reader or a *strings.Reader.
+type heldReader interface {
+	io.Reader
+	Len() int
+}
+
+var nopCloserType = reflect.TypeOf(io.NopCloser(&bytes.Reader{}))
+
+// inMemory returns a second reader of body's bytes if they are in memory, as
+// most are, and otherwise nil. It looks inside io.NopCloser as net/http does.
+func inMemory(body io.ReadCloser) heldReader {
+	if reflect.TypeOf(body) != nopCloserType {
+		return nil
+	}
+	inner, _ := reflect.TypeAssert[io.Reader](reflect.ValueOf(body).Field(0))
+	return fork(inner)
+}
+
+func fork(r io.Reader) heldReader {
+	switch r := r.(type) {
+	case *bytes.Buffer:
+		return bytes.NewReader(r.Bytes())
+	case *bytes.Reader:
+		return new(*r)
+	case *strings.Reader:
+		return new(*r)
+	}
+	return nil
+}
+
+func (p *payload) take(ctx context.Context, body io.ReadCloser, length int64) error {
 	p.chunks, p.size = nil, 0
-	closeBody := sync.OnceValue(body.Close)
+	if p.held = inMemory(body); p.held == nil {
+		return p.fill(ctx, body, length)
+	}
+	p.size = int64(p.held.Len())
+	return nil
+}
+
+// fill copies body, and closes it unless there is too much to hold.
+func (p *payload) fill(ctx context.Context, body io.ReadCloser, length int64) error {
 	if p.getBody == nil && ctx.Done() != nil { // it may be a pipe that never ends
-		defer context.AfterFunc(ctx, func() { _ = closeBody() })()
+		once := readCloser{body, closerFunc(sync.OnceValue(body.Close))}
+		defer context.AfterFunc(ctx, func() { _ = once.Close() })()
+		body = once
 	}
 	// One byte more than is expected tells the end from a body that goes on.
 	next, limit := int64(4<<10), int64(MaxBuffered+1)
@@ -76,14 +103,14 @@ func (p *payload) fill(ctx context.Context, body io.ReadCloser, length int64) er
 		n, err := readSome(body, chunk)
 		p.chunks, p.size, next = append(p.chunks, chunk[:n]), p.size+int64(n), p.size+int64(n)
 		if err != nil {
-			_ = closeBody()
+			_ = body.Close()
 			if errors.Is(err, io.EOF) {
 				return nil
 			}
 			return errors.Join(ctx.Err(), err)
 		}
 	}
-	p.rest = readCloser{body, closerFunc(closeBody)}
+	p.rest = body
 	return nil
 }
 
@@ -98,8 +125,8 @@ func readSome(r io.Reader, buf []byte) (n int, err error) {
 }
 
 func (p *payload) buffered() io.Reader {
-	if len(p.chunks) == 1 {
-		return bytes.NewReader(p.chunks[0])
+	if p.held != nil {
+		return fork(p.held)
 	}
 	chunks := net.Buffers(slices.Clone(p.chunks))
 	return &chunks
@@ -108,21 +135,21 @@ func (p *payload) buffered() io.Reader {
 func (p *payload) replayable() bool { return p.rest == nil || p.getBody != nil }
 
 // first opens the body for the first attempt.
-func (p *payload) first() io.ReadCloser {
+func (p *payload) first() readCloser {
 	if p.rest == nil {
-		return io.NopCloser(p.buffered())
+		return readCloser{p.buffered(), http.NoBody}
 	}
 	return readCloser{io.MultiReader(p.buffered(), p.rest), p.rest}
 }
 
 // again opens the body for a later attempt.
-func (p *payload) again() (io.ReadCloser, error) {
+func (p *payload) again() (readCloser, error) {
 	if p.rest == nil {
 		return p.first(), nil
 	}
 	rest, err := p.reopenRest()
 	if err != nil {
-		return nil, err
+		return readCloser{}, err
 	}
 	return readCloser{io.MultiReader(p.buffered(), rest), rest}, nil
 }

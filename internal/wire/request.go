@@ -6,7 +6,10 @@ import (
 	"mime"
 	"mime/multipart"
 	"net/http"
+	"net/url"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"unicode"
 )
 
@@ -17,7 +20,8 @@ const maxName = 256
 type Request struct {
 	Route
 	Fields
-	payload *payload // nil if there is no body
+	url     *url.URL
+	payload payload
 }
 
 // Fields are the parts of a request body that bear on its cost.
@@ -42,7 +46,7 @@ func (r *Request) Subject() string {
 }
 
 // Replayable reports whether the request can be sent more than once.
-func (r *Request) Replayable() bool { return r.payload == nil || r.payload.replayable() }
+func (r *Request) Replayable() bool { return r.payload.replayable() }
 
 // Inspect reads req and returns a request to send in its place, leaving req
 // as it was. The result carries what was learnt, so the layers below do not
@@ -50,7 +54,7 @@ func (r *Request) Replayable() bool { return r.payload == nil || r.payload.repla
 //
 // On error the body has been closed.
 func Inspect(req *http.Request) (*http.Request, *Request, error) {
-	if b, ok := req.Body.(*requestBody); ok && !b.touched.Load() && b.url == req.URL {
+	if b, ok := req.Body.(*requestBody); ok && !b.touched.Load() && b.request.url == req.URL {
 		return req, b.request, nil
 	}
 	if req.URL == nil {
@@ -60,13 +64,11 @@ func Inspect(req *http.Request) (*http.Request, *Request, error) {
 	route, model := routeOf(req.Method, req.URL.Path)
 	r := &Request{Route: route}
 	if req.Body != nil && req.Body != http.NoBody {
-		var err error
-		if r.payload, err = readPayload(req); err != nil {
+		if err := r.payload.read(req); err != nil {
 			return nil, nil, err
 		}
 		if route.Operation != "" {
-			contentType := req.Header.Get("Content-Type")
-			r.payload.scan(func(body io.Reader) { r.Fields = readFields(contentType, body) })
+			r.payload.scan(func(body io.Reader) { r.Fields = readFields(headerValue(req.Header, "Content-Type"), body) })
 		}
 		req = r.attach(req)
 	}
@@ -79,23 +81,53 @@ func Inspect(req *http.Request) (*http.Request, *Request, error) {
 
 func (r *Request) attach(req *http.Request) *http.Request {
 	out := *req
-	wrap := func(body io.ReadCloser) io.ReadCloser {
-		if r.payload.size == 0 {
-			return http.NoBody
-		}
-		return &requestBody{ReadCloser: body, request: r, url: req.URL}
-	}
-	out.Body, out.GetBody = wrap(r.payload.first()), nil
+	r.url = req.URL
+	out.Body, out.GetBody = r.body(r.payload.first()), nil
 	if r.payload.replayable() {
-		out.GetBody = func() (io.ReadCloser, error) {
-			body, err := r.payload.again()
-			if err != nil {
-				return nil, err
-			}
-			return wrap(body), nil
-		}
+		out.GetBody = r.getBody
 	}
 	return &out
+}
+
+func (r *Request) getBody() (io.ReadCloser, error) {
+	body, err := r.payload.again()
+	if err != nil {
+		return nil, err
+	}
+	return r.body(body), nil
+}
+
+func (r *Request) body(b readCloser) io.ReadCloser {
+	if r.payload.size == 0 {
+		return http.NoBody
+	}
+	return &requestBody{readCloser: b, request: r}
+}
+
+// A requestBody lets the layers below find what Inspect has learnt.
+type requestBody struct {
+	readCloser
+	request *Request
+	touched atomic.Bool
+}
+
+func (b *requestBody) Read(p []byte) (int, error) {
+	b.touched.Store(true)
+	return b.readCloser.Read(p)
+}
+
+// WriteTo hands bytes that are in memory to w without a copy.
+func (b *requestBody) WriteTo(w io.Writer) (int64, error) {
+	b.touched.Store(true)
+	return io.Copy(w, b.Reader)
+}
+
+// headerValue is Header.Get for a name that is known to be canonical.
+func headerValue(h http.Header, name string) string {
+	if values := h[name]; len(values) > 0 {
+		return values[0]
+	}
+	return ""
 }
 
 // CloseBody closes req's body, as a RoundTripper must when it does not send it.
@@ -105,13 +137,16 @@ func CloseBody(req *http.Request) {
 	}
 }
 
+var scanners = sync.Pool{New: func() any { return new(scanner) }}
+
 func readFields(contentType string, body io.Reader) Fields {
 	if strings.HasPrefix(strings.ToLower(contentType), "multipart/") {
 		_, params, _ := mime.ParseMediaType(contentType)
 		return readForm(multipart.NewReader(body, params["boundary"]))
 	}
-	var s scanner
-	_, _ = io.Copy(&s, body) // what cannot be read is still sent, and fails there
+	s := scanners.Get().(*scanner)
+	defer func() { *s = scanner{}; scanners.Put(s) }()
+	_, _ = io.Copy(s, body) // what cannot be read is still sent, and fails there
 	return s.Fields
 }
 

@@ -38,8 +38,10 @@ type Watcher struct {
 	encoding   string
 	compressed []byte
 	firstByte  time.Time
-	end        *End
+	end        End
+	ended      bool
 	listeners  []func(End)
+	room       [3]func(End) // for listeners: one for each layer
 	told       sync.WaitGroup
 	onClose    []func()
 }
@@ -51,10 +53,10 @@ func Watch(ctx context.Context, resp *http.Response) *Watcher {
 	}
 	w := &Watcher{body: resp.Body, encoding: encodingOf(resp)}
 	if resp.Body == nil || resp.Body == http.NoBody || resp.StatusCode == http.StatusSwitchingProtocols {
-		w.end = &End{} // nothing to wait for, and the body must keep its type
+		w.ended = true // nothing to wait for, and the body must keep its type
 		return w
 	}
-	resp.Body = w
+	resp.Body, w.listeners = w, w.room[:0]
 	w.told.Add(1)
 	if ctx.Done() != nil {
 		w.mu.Lock()
@@ -66,7 +68,7 @@ func Watch(ctx context.Context, resp *http.Response) *Watcher {
 
 // IsStream reports whether resp is a stream of events.
 func IsStream(resp *http.Response) bool {
-	return strings.HasPrefix(strings.ToLower(resp.Header.Get("Content-Type")), "text/event-stream")
+	return strings.HasPrefix(strings.ToLower(headerValue(resp.Header, "Content-Type")), "text/event-stream")
 }
 
 // WantDetails asks for the whole Result, and not its usage only.
@@ -79,13 +81,13 @@ func (w *Watcher) WantDetails() {
 // OnEnd has listener called when the body ends, or now if it has.
 func (w *Watcher) OnEnd(listener func(End)) {
 	w.mu.Lock()
-	end := w.end
-	if end == nil {
+	ended := w.ended
+	if !ended {
 		w.listeners = append(w.listeners, listener)
 	}
 	w.mu.Unlock()
-	if end != nil {
-		listener(*end)
+	if ended {
+		listener(w.end)
 	}
 }
 
@@ -124,7 +126,7 @@ func (w *Watcher) see(p []byte) {
 		w.firstByte = time.Now()
 	}
 	switch {
-	case w.end != nil:
+	case w.ended:
 	case w.encoding == "":
 		_, _ = w.reader.Write(p)
 	default:
@@ -134,7 +136,7 @@ func (w *Watcher) see(p []byte) {
 
 func (w *Watcher) finish(err error) {
 	w.mu.Lock()
-	if w.end != nil {
+	if w.ended {
 		w.mu.Unlock()
 		return
 	}
@@ -144,19 +146,19 @@ func (w *Watcher) finish(err error) {
 	if w.encoding != "" {
 		inflate(&w.reader, w.compressed, w.encoding, maxInflated)
 	}
-	end := End{Result: w.reader.Result, FirstByte: w.firstByte, Err: err}
+	w.end = End{Result: w.reader.Result, FirstByte: w.firstByte, Err: err}
 	listeners := w.listeners
-	w.end, w.listeners, w.compressed = &end, nil, nil
+	w.ended, w.listeners, w.compressed = true, nil, nil
 	w.mu.Unlock()
 
 	defer w.told.Done()
 	for _, listener := range listeners {
-		listener(end)
+		listener(w.end)
 	}
 }
 
 func encodingOf(resp *http.Response) string {
-	if encoding := strings.ToLower(resp.Header.Get("Content-Encoding")); encoding != "identity" {
+	if encoding := strings.ToLower(headerValue(resp.Header, "Content-Encoding")); encoding != "identity" {
 		return encoding
 	}
 	return ""

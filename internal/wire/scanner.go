@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"strconv"
-	"unicode/utf8"
 )
 
 // A scanner reads Fields from JSON that is written to it in pieces, in one
@@ -67,6 +66,17 @@ func (s *scanner) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
+// WriteString spares io.Copy a copy of the whole string.
+func (s *scanner) WriteString(text string) (int, error) {
+	var buf [4096]byte
+	for rest := text; rest != ""; {
+		n := copy(buf[:], rest)
+		_, _ = s.Write(buf[:n])
+		rest = rest[n:]
+	}
+	return len(text), nil
+}
+
 func (s *scanner) readSyntax(c byte) {
 	switch c {
 	case ' ', '\t', '\r', '\n':
@@ -113,58 +123,16 @@ func (s *scanner) addText(n int64) {
 	}
 }
 
-// readString consumes up to the end of the string, of p or of an escape's start.
-func (s *scanner) readString(p []byte) []byte {
-	// Search a short stretch at a time, or text full of escapes would be quadratic.
-	run := p[:min(len(p), 4096)]
-	if i := bytes.IndexByte(run, '\\'); i >= 0 {
-		run = run[:i]
-	}
-	if i := bytes.IndexByte(run, '"'); i >= 0 {
-		run = run[:i]
-	}
-	s.keep(run)
-	s.length += int64(len(run))
-	p = p[len(run):]
-	switch {
-	case len(p) == 0:
-		return p
-	case p[0] == '\\':
-		s.escape = append(s.escaped[:0], '\\')
-	case p[0] == '"':
-		s.inString = false
-		if !s.startsMedia() {
-			s.addText(s.length + 2)
-		}
-	default:
-		return p
-	}
-	return p[1:]
-}
-
-func (s *scanner) readEscape(c byte) {
-	s.escape = append(s.escape, c)
-	size := 1
-	if s.escape[1] == 'u' {
-		if len(s.escape) < len(s.escaped) {
-			return
-		}
-		code, _ := strconv.ParseUint(string(s.escape[2:]), 16, 16)
-		if size = utf8.RuneLen(rune(code)); size < 0 {
-			size = 2 // half of a surrogate pair
-		}
-	}
-	s.keep(s.escape)
-	s.length, s.escape = s.length+int64(size), nil
-}
-
 func (s *scanner) keep(p []byte) {
 	s.token = append(s.token, p[:min(len(p), cap(s.token)-len(s.token))]...)
 }
 
 func (s *scanner) decodedToken() []byte {
+	if bytes.IndexByte(s.token, '\\') < 0 {
+		return s.token
+	}
 	var text string
-	if bytes.IndexByte(s.token, '\\') < 0 || json.Unmarshal([]byte(`"`+string(s.token)+`"`), &text) != nil {
+	if json.Unmarshal([]byte(`"`+string(s.token)+`"`), &text) != nil {
 		return s.token
 	}
 	return []byte(text)

@@ -127,7 +127,7 @@ func searchPiece(data []byte, key string, found func(gjson.Result)) []byte {
 				return data[i-1:]
 			}
 			if len(value) > 0 {
-				found(gjson.ParseBytes(value))
+				found(gjson.Parse(string(value)))
 			}
 		}
 		data = after
