@@ -86,7 +86,7 @@ func TestARateAndTheMonthHoldAcrossProxies(t *testing.T) {
 		mu       sync.Mutex
 		arrivals []time.Time
 	)
-	api := mistraltest.NewServer(mistraltest.Config{Reply: func(c mistraltest.Call) mistraltest.Reply {
+	api := mistraltest.NewServer(mistraltest.Config{Reply: func(mistraltest.Call) mistraltest.Reply {
 		mu.Lock()
 		defer mu.Unlock()
 		arrivals = append(arrivals, time.Now())

@@ -40,19 +40,20 @@ func run() error {
 	client := demo.Client{Key: os.Getenv("MISTRAL_API_KEY")}
 	flag.StringVar(&client.Model, "model", demo.Model, "the model to ask")
 	flag.StringVar(&client.URL, "url", demo.RealURL, "where the API is")
+	codePage := flag.String("encoding", "", "the file's code page if it is not in UTF-8 or UTF-16, such as windows-1252")
 	fake := flag.Bool("fake", false, "use a fake API in memory, which needs no key")
 	flag.Parse()
 
 	var base http.RoundTripper
 	switch {
 	case flag.NArg() != 1:
-		return errors.New("usage: batch [-fake] [-model name] [-url URL] prompts.txt > results.jsonl")
+		return errors.New("usage: batch [-fake] [-model name] [-url URL] [-encoding name] prompts.txt > results.jsonl")
 	case *fake:
 		base = mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(600, 500_000)})
 	case client.Key == "" && client.URL == demo.RealURL:
 		return errors.New("set MISTRAL_API_KEY, or try -fake")
 	}
-	prompts, err := readPrompts(flag.Arg(0))
+	prompts, err := readPrompts(flag.Arg(0), *codePage)
 	if err != nil {
 		return err
 	}

@@ -22,11 +22,11 @@ import (
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
-func read(t *testing.T, content string) ([]prompt, error) {
+func read(t *testing.T, content, codePage string) ([]prompt, error) {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), "prompts.txt")
 	require.NoError(t, os.WriteFile(path, []byte(content), 0o600))
-	return readPrompts(path)
+	return readPrompts(path, codePage)
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {
@@ -39,13 +39,13 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
 			content, err := enc.NewEncoder().String(strings.Join([]string{"café “noir”", "", " \t", long}, lineEnd))
 			require.NoError(t, err)
-			got, err := read(t, content)
+			got, err := read(t, content, "windows-1252")
 			require.NoError(t, err)
 			assert.Equal(t, []prompt{{1, "café “noir”"}, {4, long}}, got, "%v %q", enc, lineEnd)
 		}
 	}
-	for content, want := range map[string]string{"\n \n": "no prompt", "PK\x03\x04\x00\x00\x00\x00 a spreadsheet, say": "not text"} {
-		_, err := read(t, content)
+	for content, want := range map[string]string{"\n \n": "no prompt", "caf\xe9": "-encoding", "PK\x03\x04\x00\x00\x00\x00 a spreadsheet, say": "not text"} {
+		_, err := read(t, content, "")
 		assert.ErrorContains(t, err, want)
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding"
-	"golang.org/x/text/encoding/charmap"
+	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -20,7 +20,7 @@ type prompt struct {
 	Text string `json:"prompt"`
 }
 
-func readPrompts(path string) ([]prompt, error) {
+func readPrompts(path, codePage string) ([]prompt, error) {
 	file, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -33,8 +33,15 @@ func readPrompts(path string) ([]prompt, error) {
 	if len(data) > maxFile {
 		return nil, fmt.Errorf("%s is over %d MiB: split it", path, maxFile>>20)
 	}
-	if data, err = encodingOf(data).NewDecoder().Bytes(data); err != nil || bytes.IndexByte(data, 0) >= 0 {
-		return nil, fmt.Errorf("%s is not text in UTF-8, UTF-16 or Windows-1252", path)
+	enc := encodingOf(data)
+	if enc == unicode.UTF8 && !utf8.Valid(data) {
+		// A wrong guess at the code page would pay for garbled prompts.
+		if enc, _ = htmlindex.Get(codePage); enc == nil {
+			return nil, fmt.Errorf("%s is not in UTF-8 or UTF-16: save it as UTF-8, or name its code page, as in -encoding windows-1252", path)
+		}
+	}
+	if data, err = enc.NewDecoder().Bytes(data); err != nil || bytes.IndexByte(data, 0) >= 0 {
+		return nil, fmt.Errorf("%s is not text in UTF-8 or UTF-16", path)
 	}
 
 	var prompts []prompt
@@ -63,8 +70,6 @@ func encodingOf(data []byte) encoding.Encoding {
 		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
 	case zeros[0] > len(data)/8:
 		return unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	case utf8.Valid(data):
-		return unicode.UTF8
 	}
-	return charmap.Windows1252
+	return unicode.UTF8
 }
