@@ -88,6 +88,20 @@ func TestBursts(t *testing.T) {
 			assert.LessOrEqual(t, slices.Max(base.sent()), 3*time.Second)
 		})
 	}
+	simulate(t, "one that fits a quota that has just reset", func(t *testing.T) {
+		base := server(time.Second)
+		transport := mistralrate.NewTransport(base)
+		for range 3 {
+			time.Sleep(time.Until(time.Now().Truncate(time.Minute).Add(115 * time.Second)))
+			burst(t, transport, 1)
+			burst(t, transport, 90)
+			time.Sleep(5 * time.Second)
+			burst(t, transport, 1)
+			start := time.Since(base.began)
+			burst(t, transport, 90)
+			assert.Equal(t, start, slices.Max(base.sent()))
+		}
+	})
 	simulate(t, "one that fits a learnt quota, again and again", func(t *testing.T) {
 		base := server(time.Second)
 		transport := mistralrate.NewTransport(base)

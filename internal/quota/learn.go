@@ -109,6 +109,9 @@ func (l *Ledger) readOne(now time.Time, t Ticket, s sample, date time.Time) floa
 			m.count(now, news)
 		}
 		news += m.read(now, s, s.refused && s.Reset == 0 && l.Pause.isNews(t) && l.Pause.Strikes == 0)
+		if !t.queued {
+			m.topUp(now)
+		}
 	case len(l.Meters) < maxMeters:
 		own := l.Counted[k]
 		if k == kindOther {

@@ -175,6 +175,9 @@ func (l *Ledger) checkServer(now time.Time, a Ask, d *Decision) {
 		if !m.holdsBack() {
 			continue
 		}
+		if !a.Queued && l.Load.Unanswered == 0 {
+			m.topUp(now)
+		}
 		if wait := m.wait(now, m.demand(a, l.Load), l.Flight); wait > d.Wait {
 			d.hold(wait, m.name())
 		}

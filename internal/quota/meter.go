@@ -94,7 +94,7 @@ func (m *meter) read(now time.Time, s sample, surprise bool) float64 {
 	}
 	surprise = surprise && !m.Stale
 	believed, before := m.Counter.Best, m.Counter.best().used(now)
-	s.previous, s.alone = m.TakenAt, m.rivals() < 0.2
+	s.previous, s.alone = m.TakenAt, m.alone()
 	foreign := m.Counter.read(now, s, m.Usual/100)
 	m.setPace(now)
 	m.Pace.take(now, m.share(foreign))

@@ -57,6 +57,8 @@ func (m *meter) wait(now time.Time, d demand, flight time.Duration) time.Duratio
 // rivals is how much other programs spend for each unit that we do.
 func (m *meter) rivals() float64 { return min(m.Foreign/max(m.Own, 1), maxRivals) }
 
+func (m *meter) alone() bool { return m.rivals() < 0.2 }
+
 // saturated reports whether a backlog is pressing on a token limit.
 //
 // The server wants room for a prompt but counts it only on completion. Calls
@@ -67,11 +69,13 @@ func (m *meter) saturated() bool {
 	return m.Resource == Tokens && m.Counter.Calendar.Carried+m.Counter.Anchored.Carried > m.Limit
 }
 
+func (m *meter) opensGroup(now time.Time) bool { return now.Sub(m.NextAt) > maxStride }
+
 // waitToEnter is how long until the server would let the call in.
 func (m *meter) waitToEnter(now time.Time, d demand) time.Duration {
 	rule := m.Counter.best()
 	if m.saturated() && rule.gradual() {
-		if opensGroup := now.Sub(m.NextAt) > maxStride; opensGroup {
+		if m.opensGroup(now) {
 			d.entry = max(d.entry, min(m.Peak, m.Limit/4))
 		}
 		d.entry += min(0.6*m.Usual, m.Limit/20) // a call may complete while this one is on its way
@@ -115,11 +119,23 @@ func (m *meter) forecast(now time.Time, amount float64) time.Duration {
 	return max(m.Pace.wait(now, m.share(amount-m.Usual)), m.Counter.best().soonest(now, m.Limit-amount))
 }
 
+// topUp lets the pace pass all that the counter has room for. It is for when
+// there is no backlog to spread, so that a burst that fits goes at once.
+func (m *meter) topUp(now time.Time) {
+	room := (1 - m.share(m.Counter.best().used(now))) / (1 + m.rivals())
+	if lack := room - m.Pace.level(now); lack > 0 {
+		m.Pace.take(now, -lack)
+	}
+}
+
 // admit charges the pace for a call that waited for held at the queue's head.
 func (m *meter) admit(now time.Time, d demand, held time.Duration) {
 	m.Peak = max(d.entry, 0.99*m.Peak)
 	m.Confirmed -= d.cost
-	m.NextAt = now.Add(min(maxStride, seconds(m.share(d.cost)*m.Counter.length().Seconds()/sprint)))
+	// Once the server has let the first of a group in, it will let in the rest, unless rivals come between.
+	if !m.saturated() || !m.alone() || m.opensGroup(now) {
+		m.NextAt = now.Add(min(maxStride, seconds(m.share(d.cost)*m.Counter.length().Seconds()/sprint)))
+	}
 	// Credit earned while callers wait would come out as a burst, and bursts
 	// repeat every window. Keep only enough to make up for short stalls.
 	kept := catchUp
