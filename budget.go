@@ -16,7 +16,8 @@ import (
 type Limits struct {
 	// RequestsPerSecond spaces attempts evenly, retries included. It may be below 1.
 	RequestsPerSecond float64
-	// TokensPerMinute bounds the tokens of the calls sent in any 60 seconds.
+	// TokensPerMinute bounds the tokens of the calls sent in any 60 seconds,
+	// as far as their estimates hold.
 	TokensPerMinute int64
 	// TokensPerMonth bounds the tokens of a calendar month (UTC).
 	TokensPerMonth int64
@@ -186,6 +187,6 @@ func (t *throttle) settleAtEnd(ctx context.Context, lease *quota.Lease, call *wi
 		lease.Settle(tokens, usage)
 	})
 	if t.store != nil {
-		body.OnClose(lease.Flush)
+		body.OnClose(lease.AwaitSync)
 	}
 }

@@ -263,7 +263,7 @@ func TestTheRealCostIsSettled(t *testing.T) {
 		})
 	}
 	t.Run("from a gzipped body", func(t *testing.T) {
-		server := mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.None})
+		server := mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.NoHeaders})
 		transport, req := mistralrate.NewTransport(server), chat(t.Context(), "m")
 		req.Header.Set("Accept-Encoding", "gzip")
 		assert.Equal(t, "gzip", do(transport, req).header.Get("Content-Encoding"))

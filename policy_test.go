@@ -162,7 +162,7 @@ func TestAStalledErrorBodyDoesNotStallTheRetry(t *testing.T) {
 
 func TestALoneCallOutlastsAWindowThatHasNoHeaders(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		transport := mistralrate.NewTransport(mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(1, 1e6), Headers: mistraltest.None}))
+		transport := mistralrate.NewTransport(mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(1, 1e6), Headers: mistraltest.NoHeaders}))
 		burst(t, transport, 1)
 		burst(t, transport, 1)
 	})

@@ -18,7 +18,8 @@ type Stats struct {
 }
 
 // QuotaStats describes one quota. Its limits and month are shared through a
-// [Store]; the other counts are this process's, since the quota was last evicted.
+// [Store], as of this process's last call; the other counts are this process's,
+// since the quota was last evicted.
 type QuotaStats struct {
 	Model   string `json:"model"` // or the route, where no model is named
 	Host    string `json:"host"`

@@ -2,6 +2,7 @@ package mistralrate
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"time"
 )
@@ -36,6 +37,18 @@ func WithStoreRequired() Option {
 		c.storeRequired = true
 		return nil
 	}}
+}
+
+// Flush hands the store any spend that an outage has kept from it, and reports
+// what it could not. Call it before a process exits. Without a store it does nothing.
+func (t *Transport) Flush(ctx context.Context) error {
+	if t.registry == nil {
+		return nil
+	}
+	if err := t.registry.Flush(ctx); err != nil {
+		return fmt.Errorf("mistralrate: %w", err)
+	}
+	return nil
 }
 
 func (c *config) logStore(err error) {

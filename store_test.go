@@ -3,6 +3,7 @@ package mistralrate_test
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -105,6 +106,84 @@ func TestSpendDuringAnOutageIsAddedOnce(t *testing.T) {
 	}
 }
 
+func TestFlushHandsOverSpendOrSaysWhyNot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := &fakeStore{}
+		transport := mistralrate.NewTransport(script(costing(10)), mistralrate.WithStore(store))
+		store.down.Store(true)
+		burst(t, transport, 2)
+		require.ErrorContains(t, transport.Flush(t.Context()), "20 tokens of spend: the store is down")
+		store.down.Store(false)
+		require.NoError(t, transport.Flush(t.Context()))
+
+		other := mistralrate.NewTransport(script(costing(10)), mistralrate.WithStore(store))
+		burst(t, other, 1)
+		assert.EqualValues(t, 30, other.Stats().MonthTokens)
+	})
+}
+
+func TestWhatHappenedDuringAnOutageStillBindsAfterIt(t *testing.T) {
+	for name, c := range map[string]struct {
+		during step
+		limits mistralrate.Limits
+	}{
+		"tokens a minute": {costing(1000), mistralrate.Limits{TokensPerMinute: 1000}},
+		"a learnt limit":  {step{headers: pair("req-minute", 60, 0)}, mistralrate.Limits{}},
+		"a pause":         {step{status: 429, headers: "retry-after: 60"}, mistralrate.Limits{}},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			store, base := &fakeStore{}, script(costing(2), c.during, step{})
+			transport := limited(base, c.limits, mistralrate.WithStore(store), mistralrate.WithMaxRetries(0))
+			burst(t, transport, 1)
+			time.Sleep(2 * time.Second)
+			store.down.Store(true)
+			do(transport, chat(t.Context(), "m"))
+			store.down.Store(false)
+			time.Sleep(3 * time.Second)
+			require.Empty(t, transport.Stats().StoreError)
+			burst(t, transport, 1)
+			assert.GreaterOrEqual(t, base.sent()[2], time.Minute)
+		})
+	}
+}
+
+func TestReplicasRestoreAStoreThatHasLostItsData(t *testing.T) {
+	for name, older := range map[string]bool{"emptied": false, "rolled back": true} {
+		simulate(t, name, func(t *testing.T) {
+			store := &fakeStore{}
+			start := func() *mistralrate.Transport {
+				return mistralrate.NewTransport(script(costing(100)), mistralrate.WithStore(store), mistralrate.WithMonthlyBudget(2000))
+			}
+			swap := func(values map[string][]byte) map[string][]byte {
+				time.Sleep(2 * time.Second)
+				store.mu.Lock()
+				defer store.mu.Unlock()
+				values, store.values = store.values, values
+				return values
+			}
+			a, b := start(), start()
+			burst(t, a, 1)
+			backup := swap(nil)
+			swap(maps.Clone(backup))
+			burst(t, a, 1)
+			burst(t, b, 8) // of which a knows nothing
+			if !older {
+				backup = nil
+			}
+			swap(backup)
+			burst(t, a, 9)
+			burst(t, b, 1)
+			assert.EqualValues(t, 2000, b.Stats().MonthTokens)
+
+			swap(nil)
+			for _, spent := range []*mistralrate.Transport{b, start()} { // b's refusal restores it
+				_ = refusal(t, do(spent, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
+				time.Sleep(time.Second)
+			}
+		})
+	}
+}
+
 func TestARequiredStoreRefusesWhileItIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store, base := &fakeStore{}, script(step{})
@@ -115,7 +194,8 @@ func TestARequiredStoreRefusesWhileItIsDown(t *testing.T) {
 		}
 		assert.Empty(t, base.sent())
 		store.down.Store(false)
-		time.Sleep(time.Second)
+		time.Sleep(2 * time.Second)
+		assert.Empty(t, transport.Stats().StoreError, "it recovers with no call")
 		burst(t, transport, 1)
 	})
 }

@@ -39,7 +39,7 @@ import (
 )
 
 // A Transport is one or more of the package's layers over a base.
-// It is safe for concurrent use, and runs nothing while idle.
+// It is safe for concurrent use. It runs nothing while idle, except to retry a [Store] that has failed.
 type Transport struct {
 	base     http.RoundTripper
 	stack    http.RoundTripper

@@ -12,7 +12,7 @@ import (
 
 // refuse writes the headers of a 429 for l, and returns its body.
 func (s *Server) refuse(h http.Header, call Call, l Limit) *Fault {
-	if s.config.Headers == Legacy && l.Resource == Requests {
+	if s.config.Headers == LegacyHeaders && l.Resource == Requests {
 		s.writeLimits(h, call)
 		return &Fault{Status: http.StatusTooManyRequests, Body: `{"message":"Requests rate limit exceeded"}`}
 	}
@@ -34,12 +34,12 @@ func (s *Server) writeLimit(h http.Header, call Call, l Limit) {
 	}
 	reset := strconv.Itoa(int(math.Ceil(c.reset(now, l).Seconds())))
 	switch format := s.config.Headers; {
-	case format == Current:
+	case format == MistralHeaders:
 		pair("x-ratelimit-%s-" + string(l.Resource) + "-" + windowName(l.Window))
-	case format == Generic && l.Resource == Requests:
+	case format == GenericHeaders && l.Resource == Requests:
 		pair("x-ratelimit-%s")
 		h.Set("X-Ratelimit-Reset", reset)
-	case format == Legacy && l.Resource == Tokens:
+	case format == LegacyHeaders && l.Resource == Tokens:
 		pair("x-ratelimitbysize-%s-" + windowName(l.Window))
 		if l.Window == time.Minute {
 			pair("ratelimitbysize-%s")
@@ -49,7 +49,7 @@ func (s *Server) writeLimit(h http.Header, call Call, l Limit) {
 }
 
 func (s *Server) writeCost(h http.Header, reply Reply) {
-	names := map[Format]string{Current: "X-Ratelimit-Tokens-Query-Cost", Legacy: "Ratelimitbysize-Query-Cost"}
+	names := map[Format]string{MistralHeaders: "X-Ratelimit-Tokens-Query-Cost", LegacyHeaders: "Ratelimitbysize-Query-Cost"}
 	if name, ok := names[s.config.Headers]; ok {
 		h.Set(name, strconv.FormatInt(reply.cost(), 10))
 	}

@@ -21,7 +21,7 @@ import (
 // Config describes a fake API. The zero value has no limits and answers at once.
 type Config struct {
 	Limits  []Limit
-	Headers Format // Current by default
+	Headers Format // MistralHeaders by default
 
 	// BareStreams leaves limit headers off streams, as the API did for a year.
 	BareStreams bool
@@ -40,10 +40,10 @@ type Format int
 
 // The formats.
 const (
-	Current Format = iota // x-ratelimit-{limit,remaining}-<resource>-<window>
-	Generic               // x-ratelimit-{limit,remaining,reset}, for requests only
-	Legacy                // ratelimitbysize-*, for tokens only
-	None                  // no headers, even on a 429
+	MistralHeaders Format = iota // x-ratelimit-{limit,remaining}-<resource>-<window>
+	GenericHeaders               // x-ratelimit-{limit,remaining,reset}, for requests only
+	LegacyHeaders                // ratelimitbysize-*, for tokens only
+	NoHeaders                    // no headers, even on a 429
 )
 
 // Counts are what a [Server] has seen.

@@ -59,8 +59,8 @@ func TestHeaders(t *testing.T) {
 			"limit-req-minute": "2", "remaining-req-minute": "1", "limit-tokens-minute": "100", "remaining-tokens-minute": "100",
 		}},
 		"bare stream": {mistraltest.Config{BareStreams: true}, stream, limits{}},
-		"generic":     {mistraltest.Config{Headers: mistraltest.Generic}, chat, limits{"limit": "2", "remaining": "1", "reset": "43"}},
-		"legacy": {mistraltest.Config{Headers: mistraltest.Legacy}, chat, limits{
+		"generic":     {mistraltest.Config{Headers: mistraltest.GenericHeaders}, chat, limits{"limit": "2", "remaining": "1", "reset": "43"}},
+		"legacy": {mistraltest.Config{Headers: mistraltest.LegacyHeaders}, chat, limits{
 			"ratelimitbysize-limit": "100", "ratelimitbysize-remaining": "87", "ratelimitbysize-reset": "43", "ratelimitbysize-query-cost": "13",
 			"x-ratelimitbysize-limit-minute": "100", "x-ratelimitbysize-remaining-minute": "87",
 		}},

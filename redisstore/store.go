@@ -4,7 +4,7 @@
 //
 // Each quota is one key. The store reads it with the time on Redis's clock, the
 // transport does the arithmetic, and the store writes the result only if the
-// key is unchanged. No script touches two keys, so a Cluster needs no hash tags.
+// key is unchanged.
 package redisstore
 
 import (
@@ -26,7 +26,8 @@ import (
 type Store struct {
 	// Prefix starts every key. The default is "mistralrate:".
 	Prefix string
-	// Timeout bounds each round trip, whatever the client's own timeouts are.
+	// Timeout bounds each round trip, whatever the client's own timeouts are, and
+	// four times Timeout bounds an update that has to wait for other replicas.
 	// After that, calls go on under local limits. The default is 500 ms.
 	Timeout time.Duration
 
@@ -37,59 +38,90 @@ type Store struct {
 // stays the caller's to close.
 func New(client redis.UniversalClient) *Store { return &Store{client: client} }
 
-// maxConflicts bounds the races that one update may lose.
-const maxConflicts = 100
+const (
+	defaultTimeout = 500 * time.Millisecond
+	// An update that keeps losing to other replicas ends after this many timeouts.
+	patience = 4
+)
 
-// swap returns the value and the time. Given arguments, it writes ARGV[2] if the
-// value's SHA-1 is ARGV[1], and says whether it did. It takes a write that is
-// already there for its own: the client resends commands whose replies it missed.
-var swap = redis.NewScript(`
-local value = redis.call('GET', KEYS[1]) or ''
-if not ARGV[1] then
-	local now = redis.call('TIME')
-	return {value, tostring(now[1]), tostring(now[2])}
+// Both scripts take the value's key and its turn's. A replica that has lost a
+// race claims the turn, and until it writes, others lose. The update that began
+// first keeps the turn, so a replica far from Redis is not starved by near ones.
+//
+// ARGV[1] names an update by when it began, in microseconds.
+var (
+	// read claims the turn for ARGV[2] milliseconds, unless that is 0.
+	read = redis.NewScript(`
+local turn = redis.call('GET', KEYS[2])
+if ARGV[2] ~= '0' and (not turn or tonumber(ARGV[1]) <= tonumber(turn)) then
+	redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
 end
-if redis.sha1hex(value) ~= ARGV[1] and value ~= ARGV[2] then
-	return {'lost'}
-end
-redis.call('SET', KEYS[1], ARGV[2], 'PX', ARGV[3])
-return {'written'}
+local now = redis.call('TIME')
+return {redis.call('GET', KEYS[1]) or '', tostring(now[1]), tostring(now[2])}
 `)
+	// swap writes ARGV[3], unless it is empty, if the value's SHA-1 is ARGV[2]. A write
+	// that is already there is its own: clients resend commands whose replies they miss.
+	swap = redis.NewScript(`
+local value, turn = redis.call('GET', KEYS[1]) or '', redis.call('GET', KEYS[2])
+if ARGV[3] ~= '' and value ~= ARGV[3] then
+	if (turn and turn ~= ARGV[1]) or redis.sha1hex(value) ~= ARGV[2] then
+		return {'lost'}
+	end
+	redis.call('SET', KEYS[1], ARGV[3], 'PX', ARGV[4])
+end
+if turn == ARGV[1] then
+	redis.call('DEL', KEYS[2])
+end
+return {'done'}
+`)
+)
 
 // Update implements mistralrate.Store.
 func (s *Store) Update(ctx context.Context, key string, change func(old []byte, now time.Time) ([]byte, time.Duration, error)) error {
 	if s == nil || s.client == nil {
 		return errors.New("redisstore: the client is nil")
 	}
-	key = cmp.Or(s.Prefix, "mistralrate:") + key
-	for conflicts := range maxConflicts {
+	key = cmp.Or(s.Prefix, "mistralrate:") + "{" + key + "}" // a hash tag, so that its turn is in its Cluster slot
+	ctx, cancel := context.WithTimeout(ctx, patience*s.timeout())
+	defer cancel()
+	if err := s.update(ctx, []string{key, key + ":turn"}, change); err != nil {
+		return fmt.Errorf("redisstore: %s: %w", key, err)
+	}
+	return nil
+}
+
+func (s *Store) update(ctx context.Context, keys []string, change func([]byte, time.Time) ([]byte, time.Duration, error)) error {
+	var began, claim int64
+	for lost := 0; ; lost++ {
 		start := time.Now()
-		old, now, err := s.read(ctx, key)
+		reply, err := s.run(ctx, read, keys, began, claim)
 		if err != nil {
 			return err
 		}
+		old, now, err := parseRead(reply)
+		if err != nil {
+			return err
+		}
+		began = cmp.Or(began, now.UnixMicro())
 		value, ttl, err := change(old, now)
-		if value == nil || err != nil {
+		if err != nil || value == nil && claim == 0 {
 			return err
 		}
 		sum := sha1.Sum(old)
-		reply, err := s.run(ctx, key, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()))
-		if err != nil || slices.Contains(reply, "written") {
+		reply, err = s.run(ctx, swap, keys, began, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()))
+		if err != nil || slices.Contains(reply, "done") {
 			return err
 		}
-		// Replicas that lost together must not race again together.
-		time.Sleep(rand.N(1 + min(time.Since(start)<<min(conflicts, 5), 50*time.Millisecond)))
+		// The claim outlasts a try like this one, and costs little if we die holding it.
+		took := time.Since(start)
+		claim = 2*took.Milliseconds() + 20
+		time.Sleep(rand.N(1 + min(took<<min(lost, 5), 20*time.Millisecond)))
 	}
-	return fmt.Errorf("redisstore: %s: other replicas wrote first %d times in a row", key, maxConflicts)
 }
 
-func (s *Store) read(ctx context.Context, key string) (value []byte, now time.Time, err error) {
-	reply, err := s.run(ctx, key)
-	if err != nil {
-		return nil, now, err
-	}
+func parseRead(reply []string) (value []byte, now time.Time, err error) {
 	if len(reply) != 3 {
-		return nil, now, fmt.Errorf("redisstore: %s: a reply has %d parts, not 3", key, len(reply))
+		return nil, now, fmt.Errorf("a reply has %d parts, not 3", len(reply))
 	}
 	seconds, _ := strconv.ParseInt(reply[1], 10, 64)
 	micros, _ := strconv.ParseInt(reply[2], 10, 64)
@@ -99,26 +131,24 @@ func (s *Store) read(ctx context.Context, key string) (value []byte, now time.Ti
 	return value, time.Unix(seconds, micros*1000), nil
 }
 
+func (s *Store) timeout() time.Duration { return cmp.Or(max(s.Timeout, 0), defaultTimeout) }
+
+// errTimeout is not context.DeadlineExceeded, which callers would take for their own deadline.
+var errTimeout = errors.New("no reply in time")
+
 // run makes one round trip, with go-redis's untyped arguments. It does not rely
 // on ctx to end the wait, since by default a client ignores deadlines.
-func (s *Store) run(ctx context.Context, key string, args ...any) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, cmp.Or(max(s.Timeout, 0), 500*time.Millisecond))
+func (s *Store) run(ctx context.Context, script *redis.Script, keys []string, args ...any) ([]string, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.timeout())
 	defer cancel()
 	done := make(chan *redis.Cmd, 1)
-	go func() { done <- swap.Run(ctx, s.client, []string{key}, args...) }()
-
-	var err error
+	go func() { done <- script.Run(ctx, s.client, keys, args...) }()
 	select {
 	case cmd := <-done:
-		var reply []string
-		if reply, err = cmd.StringSlice(); err == nil {
-			return reply, nil
+		if !errors.Is(cmd.Err(), context.DeadlineExceeded) {
+			return cmd.StringSlice()
 		}
 	case <-ctx.Done():
-		err = ctx.Err()
 	}
-	if errors.Is(err, context.DeadlineExceeded) { // not to be taken for the caller's deadline
-		err = errors.New("no reply in time")
-	}
-	return nil, fmt.Errorf("redisstore: %s: %w", key, err)
+	return nil, errTimeout
 }

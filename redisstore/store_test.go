@@ -5,6 +5,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -19,7 +20,7 @@ import (
 )
 
 // quotaKey is the key of request's quota. Stored spend is lost if it ever changes.
-const quotaKey = "mistralrate:quota:c1e6055777445575e60318a22d369e49"
+const quotaKey = "mistralrate:{quota:c1e6055777445575e60318a22d369e49}"
 
 func unlimited() *mistraltest.Server { return mistraltest.NewServer(mistraltest.Config{}) }
 
@@ -28,7 +29,7 @@ func TestKeysExpireAndHoldNoSecret(t *testing.T) {
 	burst(t, 3, replica(server, mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(60, 1000)}), mistralrate.WithMonthlyBudget(1e6)))
 	client := server.Client()
 	keys := client.Keys(t.Context(), "*").Val()
-	require.ElementsMatch(t, []string{"mistralrate:budget", quotaKey}, keys)
+	require.ElementsMatch(t, []string{"mistralrate:{budget}", quotaKey}, keys)
 	for _, key := range keys {
 		value := client.Get(t.Context(), key).Val()
 		assert.Contains(t, value, `{"version":1,`)
@@ -42,7 +43,7 @@ func TestARecordOfVersion1Opens(t *testing.T) {
 	require.NoError(t, err)
 	server := redistest.Start(t)
 	require.NoError(t, server.Client().Set(t.Context(), quotaKey, stored, 0).Err())
-	transport := replica(server, mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.None}))
+	transport := replica(server, mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.NoHeaders}))
 
 	resp, err := transport.RoundTrip(request(t.Context()))
 	require.NoError(t, err)
@@ -70,9 +71,8 @@ func TestSpendSurvivesARedisRestartAndIsAddedOnce(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
 	a, b := replica(server, unlimited()), replica(server, unlimited())
-	burst(t, 3, a)
-	burst(t, 1, b)
 	burst(t, 1, a)
+	burst(t, 4, b) // of which a knows nothing
 
 	server.Stop()
 	burst(t, 10, a, b)
@@ -95,6 +95,38 @@ func TestARedisThatNeverAnswersIsGivenUpOn(t *testing.T) {
 	transport := mistralrate.NewTransport(unlimited(), mistralrate.WithStore(redisstore.New(client)))
 	burst(t, 5, transport)
 	assert.Contains(t, transport.Stats().StoreError, "no reply in time")
+}
+
+// distant is a connection whose every reply is late.
+type distant struct{ net.Conn }
+
+func (c distant) Read(p []byte) (int, error) {
+	time.Sleep(30 * time.Millisecond)
+	return c.Conn.Read(p)
+}
+
+func TestANearReplicaDoesNotStarveAFarOne(t *testing.T) {
+	server := redistest.Start(t)
+	client := redis.NewClient(&redis.Options{Addr: server.Addr, Dialer: func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+		return distant{conn}, err
+	}})
+	defer func() { _ = client.Close() }()
+	store := redisstore.New(client)
+	store.Timeout = 2 * time.Second
+	near, far := replica(server, unlimited()), mistralrate.NewTransport(unlimited(), mistralrate.WithStore(store), mistralrate.WithStoreRequired())
+
+	busy, stop := context.WithCancel(t.Context())
+	var calls sync.WaitGroup
+	calls.Go(func() {
+		for busy.Err() == nil {
+			_, _ = call(busy, near)
+		}
+	})
+	burst(t, 3, far)
+	stop()
+	calls.Wait()
+	assert.Empty(t, far.Stats().StoreError)
 }
 
 func TestAKilledReplicasSlotExpiresAndALiveOnesDoesNot(t *testing.T) {
@@ -137,5 +169,5 @@ func TestAClusterClient(t *testing.T) {
 	store.Prefix, store.Timeout = "team:", 5*time.Second
 
 	burst(t, 2, mistralrate.NewTransport(unlimited(), mistralrate.WithStore(store), mistralrate.WithStoreRequired(), mistralrate.WithMonthlyBudget(1e6)))
-	assert.Contains(t, client.Get(t.Context(), "team:budget").Val(), `"tokens":30`)
+	assert.Contains(t, client.Get(t.Context(), "team:{budget}").Val(), `"tokens":30`)
 }

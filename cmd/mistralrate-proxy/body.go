@@ -62,15 +62,31 @@ func (r claimedReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// steadyReader gives each read of a streamed body bodyTimeout.
+type steadyReader struct {
+	io.Reader
+	conn *http.ResponseController
+}
+
+func (r steadyReader) Read(p []byte) (int, error) {
+	_ = r.conn.SetReadDeadline(time.Now().Add(bodyTimeout))
+	n, err := r.Reader.Read(p)
+	if errors.Is(err, io.EOF) {
+		_ = r.conn.SetReadDeadline(time.Time{})
+	}
+	return n, err
+}
+
 // bufferBody moves r's body into memory, or its start if it is too long.
 func (c *claim) bufferBody(w http.ResponseWriter, r *http.Request) error {
 	if r.ContentLength == 0 {
 		return nil
 	}
+	conn := http.NewResponseController(w)
 	if r.ContentLength > maxHeld {
+		r.Body = io.NopCloser(steadyReader{r.Body, conn})
 		return c.grow(wire.MaxBuffered)
 	}
-	conn := http.NewResponseController(w)
 	_ = conn.SetReadDeadline(time.Now().Add(bodyTimeout))
 	head, err := io.ReadAll(claimedReader{io.LimitReader(r.Body, maxHeld+1), c})
 	if err != nil {
@@ -79,7 +95,7 @@ func (c *claim) bufferBody(w http.ResponseWriter, r *http.Request) error {
 	_ = conn.SetReadDeadline(time.Time{})
 
 	if len(head) > maxHeld {
-		r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(head), r.Body))
+		r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(head), steadyReader{r.Body, conn}))
 	} else {
 		r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(head)), nil }
 		r.Body, _ = r.GetBody()

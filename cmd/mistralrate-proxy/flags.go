@@ -26,8 +26,10 @@ GET /healthz and GET /stats are answered by the proxy itself. The request header
 Mistralrate-Priority is high, normal or low. To export traces and metrics, set
 OTEL_EXPORTER_OTLP_ENDPOINT.
 
-Flags (a limit of 0 is none):
+Flags (a ceiling, budget or wait of 0 is none):
 `
+
+const defaultPrefix = "mistralrate:"
 
 type config struct {
 	listen      string
@@ -56,7 +58,7 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 	maxQueue := flags.Int("max-queue", 50_000, "calls that may wait for each model")
 	buffered := flags.Int64("max-buffered-mib", 512, "memory for the request bodies of all calls, in MiB")
 	redisURL := flags.String("redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")
-	redisPrefix := flags.String("redis-prefix", "mistralrate:", "start of every Redis key")
+	redisPrefix := flags.String("redis-prefix", defaultPrefix, "start of every Redis key")
 	redisRequired := flags.Bool("redis-required", false, "refuse calls while Redis is down")
 
 	switch err := flags.Parse(args); {
@@ -69,8 +71,12 @@ func parseFlags(args []string, help io.Writer) (config, error) {
 		return c, fmt.Errorf("%w; see -help", err)
 	case flags.NArg() > 0:
 		return c, errors.New("it takes flags and no other arguments; see -help")
-	case *redisRequired && *redisURL == "":
-		return c, errors.New("-redis-required needs -redis")
+	case (*redisRequired || *redisPrefix != defaultPrefix) && *redisURL == "":
+		return c, errors.New("-redis-required and -redis-prefix need -redis")
+	case !(limits.RequestsPerSecond >= 0) || min(limits.TokensPerMinute, limits.TokensPerMonth, int64(limits.MaxConcurrent), *budget, int64(*retries), int64(*maxWait)) < 0:
+		return c, errors.New("no ceiling, -monthly-budget, -max-retries or -max-wait may be negative")
+	case *maxQueue < 1:
+		return c, fmt.Errorf("-max-queue %d is not positive", *maxQueue)
 	case *buffered < 1 || *buffered > 1<<30:
 		return c, fmt.Errorf("-max-buffered-mib %d is out of range", *buffered)
 	}

@@ -83,6 +83,7 @@ func (h *handler) forward(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h *handler) fail(w http.ResponseWriter, r *http.Request, err error) {
+	w.Header().Set("X-Should-Retry", "false") // the transport has done what retrying can
 	if refused, ok := errors.AsType[*mistralrate.RefusedError](err); ok {
 		refuse(w, string(refused.Reason), refused.Error(), refused.Wait)
 		return
@@ -90,7 +91,6 @@ func (h *handler) fail(w http.ResponseWriter, r *http.Request, err error) {
 	if r.Context().Err() == nil { // otherwise the caller has hung up
 		h.logger.Warn("no answer from the upstream", "error", err)
 	}
-	w.Header().Set("X-Should-Retry", "false")
 	writeError(w, http.StatusBadGateway, "upstream_failed", "mistralrate-proxy: no answer from the upstream: "+err.Error())
 }
 

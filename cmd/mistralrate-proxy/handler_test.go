@@ -4,12 +4,14 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
+	"errors"
 	"flag"
 	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -129,7 +131,7 @@ func TestStreamsAreFlushed(t *testing.T) {
 }
 
 func TestUsageIsReadWhateverTheCallerAccepts(t *testing.T) {
-	api := mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.None})
+	api := mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.NoHeaders})
 	proxy := inProcess(t, api)
 	assert.Contains(t, post(t.Context(), proxy, chatBody, "Accept-Encoding", "br, gzip, zstd").body, "Bonjour")
 	assert.Equal(t, api.Counts().Tokens, statsOf(t, proxy).MonthTokens)
@@ -163,6 +165,7 @@ func TestARefusalIsA429InMistralsShape(t *testing.T) {
 	require.Equal(t, http.StatusOK, post(t.Context(), proxy, chatBody).status)
 	got := post(t.Context(), proxy, chatBody)
 	assert.Equal(t, http.StatusTooManyRequests, got.status)
+	assert.Equal(t, "false", got.header.Get("X-Should-Retry"))
 	assert.Regexp(t, `^(9\d\d|1000)$`, got.header.Get("Retry-After"))
 	assert.Regexp(t, `^{"object":"error","message":".+","type":"rate_limited","param":null,"code":"wait_too_long"}`, got.body)
 }
@@ -198,6 +201,36 @@ func TestLargeBodiesArriveWhole(t *testing.T) {
 	}
 }
 
+// stalling is a connection on which a read with a deadline times out, and one without hangs.
+type stalling struct {
+	http.ResponseWriter
+	deadline time.Time
+}
+
+func (s *stalling) SetReadDeadline(at time.Time) error {
+	s.deadline = at
+	return nil
+}
+
+func (s *stalling) Read([]byte) (int, error) {
+	if s.deadline.IsZero() {
+		return 0, errors.New("hangs")
+	}
+	return 0, os.ErrDeadlineExceeded
+}
+
+func TestABodyOfAnySizeHasADeadline(t *testing.T) {
+	for _, length := range []int64{-1, 1, maxHeld + 1} {
+		conn := &stalling{}
+		r := &http.Request{Body: io.NopCloser(conn), ContentLength: length}
+		err := (&claim{memory: &memory{limit: 1 << 30}}).bufferBody(conn, r)
+		if err == nil {
+			_, err = io.ReadAll(r.Body)
+		}
+		assert.ErrorIs(t, err, os.ErrDeadlineExceeded, length)
+	}
+}
+
 func TestFlags(t *testing.T) {
 	c, err := parseFlags(nil, io.Discard)
 	require.NoError(t, err)
@@ -210,7 +243,7 @@ func TestFlags(t *testing.T) {
 
 	for _, args := range [][]string{
 		{"-upstream", "localhost"}, {"-upstream", "http://user:secret@localhost"}, {"-redis", "redis://:secret@local host"},
-		{"-redis-required"}, {"-max-buffered-mib", "0"}, {"-max-wait", "5"},
+		{"-redis-required"}, {"-max-buffered-mib", "0"}, {"-max-wait", "5"}, {"-max-wait", "-1s"}, {"-max-queue", "0"}, {"-redis-prefix", "a:"},
 	} {
 		_, err := parseFlags(args, io.Discard)
 		require.ErrorContains(t, err, args[0])

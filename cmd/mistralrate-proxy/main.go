@@ -15,6 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/mistralrate/mistralrate"
 )
 
@@ -41,6 +43,7 @@ func run(c config, logger *slog.Logger) error {
 	}
 	defer flush(logger)
 
+	redis.SetLogger(quiet{}) // the transport logs each outage once
 	base := http.DefaultTransport.(*http.Transport).Clone()
 	base.MaxIdleConnsPerHost = base.MaxIdleConns // there is only one host
 	transport := mistralrate.NewTransport(base, append(c.options, mistralrate.WithLogger(logger))...)
@@ -70,5 +73,9 @@ func run(c config, logger *slog.Logger) error {
 	}
 	stop()
 	logger.Info("finishing the calls under way; signal again to stop now")
-	return server.Shutdown(context.Background())
+	return errors.Join(server.Shutdown(context.Background()), transport.Flush(context.Background()))
 }
+
+type quiet struct{}
+
+func (quiet) Printf(context.Context, string, ...any) {}

@@ -20,6 +20,7 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/mistralrate/mistralrate"
 	"github.com/mistralrate/mistralrate/examples/internal/demo"
@@ -84,6 +85,7 @@ func sendAll(ctx context.Context, client demo.Client, prompts []prompt, out, pro
 			select {
 			case started <- done:
 				go func() { done <- send(ctx, client, p, step) }()
+				time.Sleep(time.Millisecond) // so that prompts join the queue in the file's order
 			case <-ctx.Done():
 				return
 			}
@@ -104,6 +106,9 @@ func sendAll(ctx context.Context, client demo.Client, prompts []prompt, out, pro
 		if written++; r.Error != "" {
 			failed++
 		}
+	}
+	if written < len(prompts) {
+		_, _ = fmt.Fprintln(progress) // the bar has not ended its line
 	}
 	if unsent := len(prompts) - written; failed+unsent > 0 {
 		return fmt.Errorf("of %d prompts, %d failed and %d did not finish", len(prompts), failed, unsent)

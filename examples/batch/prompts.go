@@ -36,8 +36,8 @@ func readPrompts(path, codePage string) ([]prompt, error) {
 	enc := encodingOf(data)
 	if enc == unicode.UTF8 && !utf8.Valid(data) {
 		// A wrong guess at the code page would pay for garbled prompts.
-		if enc, _ = htmlindex.Get(codePage); enc == nil {
-			return nil, fmt.Errorf("%s is not in UTF-8 or UTF-16: save it as UTF-8, or name its code page, as in -encoding windows-1252", path)
+		if enc, _ = htmlindex.Get(codePage); enc == nil || enc == unicode.UTF8 {
+			return nil, fmt.Errorf("%s is not in UTF-8 or UTF-16: save it as UTF-8, or give the right name of its code page, as in -encoding windows-1252", path)
 		}
 	}
 	if data, err = enc.NewDecoder().Bytes(data); err != nil || bytes.IndexByte(data, 0) >= 0 {

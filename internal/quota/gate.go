@@ -104,7 +104,8 @@ func (g *Gate) acquire(ctx context.Context, l *Lease) (Ticket, error) {
 
 func (g *Gate) join(ctx context.Context, c Call) (*waiter, error) {
 	e := g.estimate(c)
-	if d := g.ledger.refusal(g.now(), g.policy, e); d.Refusal != "" {
+	d := g.ledger.refusal(g.now(), g.policy, e)
+	if g.noteCall(d.Refusal != ""); d.Refusal != "" {
 		return nil, &RefusalError{Reason: d.Refusal, Wait: d.Wait}
 	}
 	w := &waiter{Call: c, joined: time.Now(), tokens: e.Cost, done: make(chan struct{})}
@@ -114,7 +115,11 @@ func (g *Gate) join(ctx context.Context, c Call) (*waiter, error) {
 		ahead, tokens = 0, 0
 	}
 	wait := g.ledger.Forecast(g.now(), g.policy, e, ahead, tokens)
-	if g.queue.len() >= g.registry.MaxQueue {
+	room := g.registry.MaxQueue
+	if g.link != nil && len(g.holds) == 0 {
+		room += maxBatch // these wait for a sync, not for a limit
+	}
+	if g.queue.len() >= room {
 		return nil, &RefusalError{Reason: QueueFull, Wait: wait}
 	}
 	if err := g.outwaits(w, wait); err != nil {

@@ -98,11 +98,11 @@ func (l *Lease) ResendWait() time.Duration {
 	return g.ledger.Forecast(g.now(), g.policy, t.Estimate, 0, 0)
 }
 
-// Flush waits until the store has what Settle charged, or has failed to take
+// AwaitSync waits until the store has what Settle charged, or has failed to take
 // it, so that a process may exit after its last call.
-func (l *Lease) Flush() {
+func (l *Lease) AwaitSync() {
 	for _, g := range l.gates[:l.held] {
-		g.flush()
+		g.awaitSync()
 	}
 }
 

@@ -1,11 +1,10 @@
 package quota
 
 import (
+	"cmp"
 	"context"
-	"crypto/rand"
 	"encoding/hex"
-	"errors"
-	"sync"
+	"fmt"
 	"time"
 )
 
@@ -19,7 +18,7 @@ const (
 	refreshEvery = 500 * time.Millisecond // while waiting on the clock
 	renewEvery   = loadLife / 3           // while calls are in flight
 	retryEvery   = time.Second            // while the store fails
-	retryFor     = time.Hour              // with no calls, to hand over the last spend
+	retryFor     = time.Hour              // after the last call
 )
 
 // A link ties a gate to the store.
@@ -35,19 +34,22 @@ type link struct {
 	outbox []event // at most two for each call in flight during one sync
 	others Load    // the part of the ledger's load that is not ours
 
-	spent monthSpend // by this replica
-	acked monthSpend // the part of spent that the store is known to have
-	known monthSpend // the store's total at the last sync
+	spent    monthSpend // by this replica
+	acked    monthSpend // the part of spent that the store is known to have
+	known    monthSpend // the store's total at the last sync
+	epoch    string     // of that total
+	syncedAt time.Time  // on the store's clock
 
 	running, next chan struct{} // closed when that sync ends; nil if there is none
 
-	err       error // of the last sync
-	failedAt  time.Time
-	lastEvent time.Time
+	err      error // of the last sync
+	failedAt time.Time
+	lastCall time.Time
+	evicted  bool
 }
 
 func newLink(key Key, known monthSpend) *link {
-	k := &link{key: "budget", id: rand.Text()[:12], known: known}
+	k := &link{key: "budget", id: newID(), known: known}
 	if key != (Key{}) {
 		d := key.digest()
 		k.key = "quota:" + hex.EncodeToString(d[:])
@@ -57,7 +59,7 @@ func newLink(key Key, known monthSpend) *link {
 
 func (k *link) record(now time.Time, e event) {
 	k.spent.add(now, e.tokens)
-	k.lastEvent = time.Now()
+	k.lastCall = time.Now()
 	if k.err == nil || k.running != nil {
 		k.outbox = append(k.outbox, e)
 	}
@@ -68,7 +70,7 @@ func (k *link) nextSync(wait time.Duration, load Load) time.Duration {
 	var due time.Duration
 	switch busy := load != k.others; {
 	case k.err != nil:
-		if busy || wait > 0 || k.spent.Tokens > k.acked.Tokens && time.Since(k.lastEvent) < retryFor {
+		if busy || wait > 0 || !k.evicted && time.Since(k.lastCall) < retryFor {
 			due = retryEvery
 		}
 	case wait >= untilWoken:
@@ -112,6 +114,16 @@ func (g *Gate) share() {
 	}
 }
 
+// noteCall keeps a gate in touch with the store even if it refuses the call on
+// its own copy, since the store may have lost the spend that it refuses for.
+func (g *Gate) noteCall(refused bool) {
+	if k := g.link; k != nil {
+		if k.lastCall = time.Now(); refused && g.now().Sub(k.syncedAt) > retryEvery {
+			g.share()
+		}
+	}
+}
+
 // refuseIfNeeded turns the queue away if calls may not go without the store.
 func (g *Gate) refuseIfNeeded() {
 	if g.decidesAlone() {
@@ -123,43 +135,59 @@ func (g *Gate) refuseIfNeeded() {
 	g.wakeIn(0)
 }
 
-func (g *Gate) flush() {
-	if g.link == nil {
-		return
+// syncing returns a channel that is closed when the syncs asked for so far have ended, or nil.
+func (k *link) syncing() <-chan struct{} {
+	if k.next != nil {
+		return k.next
 	}
+	return k.running
+}
+
+// awaitSync waits for the syncs that are under way, unless the store is failing.
+func (g *Gate) awaitSync() {
 	g.mu.Lock()
-	done := g.link.next
-	if done == nil {
-		done = g.link.running
-	}
-	failing := g.link.err != nil
+	done, failing := g.link.syncing(), g.link.err != nil
 	g.mu.Unlock()
 	if done != nil && !failing {
 		<-done
 	}
 }
 
-// health is how the store has fared lately, across all gates.
-type health struct {
-	mu  sync.Mutex
-	err error
-	key string // that err came from
-}
-
-func (h *health) current() error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.err
-}
-
-// note reports whether the store has begun or ceased to fail.
-func (h *health) note(key string, err error) bool {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if err == nil && errors.Is(h.err, errFormat) && key != h.key {
-		return false // the record at fault is still there
+// handOver syncs now if the store lacks any spend, and returns what it then still lacks.
+func (g *Gate) handOver(ctx context.Context) (int64, error) {
+	k := g.link
+	for tries := 0; ; tries++ {
+		g.mu.Lock()
+		owed, err := k.spent.Tokens-k.acked.Tokens, k.err
+		// The first wait may be for a sync that began before the spend.
+		if owed <= 0 || tries == 2 || ctx.Err() != nil {
+			g.mu.Unlock()
+			return max(0, owed), cmp.Or(ctx.Err(), err)
+		}
+		k.failedAt = time.Time{}
+		g.share()
+		done := k.syncing()
+		g.mu.Unlock()
+		select {
+		case <-done:
+		case <-ctx.Done():
+		}
 	}
-	changed := (err == nil) != (h.err == nil)
-	h.err, h.key = err, key
-	return changed
+}
+
+// Flush hands every gate's spend to the store.
+func (r *Registry) Flush(ctx context.Context) error {
+	if r.Store == nil {
+		return nil
+	}
+	gates := r.all()
+	if r.budget != nil {
+		gates = append(gates, r.budget)
+	}
+	for _, g := range gates {
+		if owed, err := g.handOver(ctx); owed > 0 && err != nil {
+			return fmt.Errorf("the store lacks at least %d tokens of spend: %w", owed, err)
+		}
+	}
+	return nil
 }

@@ -1,8 +1,8 @@
 package quota
 
 import (
+	"crypto/rand"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -22,13 +22,16 @@ const (
 	maxSilent   = 64
 )
 
-var errFormat = errors.New("stored quota is left alone")
-
 // A record is a quota as the store holds it.
 type record struct {
 	Version  int                `json:"version"`
 	Ledger   Ledger             `json:"ledger"`
 	Replicas map[string]replica `json:"replicas"`
+
+	// Epoch changes when the store is found to have lost data. Restored is the
+	// part of the ledger's month that replicas have put back since.
+	Epoch    string     `json:"epoch"`
+	Restored monthSpend `json:"restored,omitzero"`
 }
 
 // A replica is one process's part in a record. It is written whole each time,
@@ -40,14 +43,14 @@ type replica struct {
 	Spent   monthSpend `json:"spent,omitzero"`   // its part of the ledger's month
 }
 
-func decodeRecord(key string, data []byte) (*record, error) {
+func decodeRecord(data []byte) (*record, error) {
 	r := &record{}
 	err := json.Unmarshal(data, r)
 	if r.Version != recordVersion && r.Version != 0 {
-		return nil, fmt.Errorf("%w: %s has format version %d, and this release knows only %d", errFormat, key, r.Version, recordVersion)
+		return nil, fmt.Errorf("the value has format version %d and is left alone: this release knows only %d", r.Version, recordVersion)
 	}
 	if err != nil || r.Version == 0 || slices.ContainsFunc(r.Ledger.Meters, damaged) {
-		return nil, fmt.Errorf("%w: %s is not a record of format version %d", errFormat, key, recordVersion)
+		return nil, fmt.Errorf("the value is not a record of format version %d, and is left alone", recordVersion)
 	}
 	if r.Replicas == nil {
 		r.Replicas = map[string]replica{}
@@ -69,6 +72,41 @@ func (r *record) lifetime(now time.Time, atLeast time.Duration) time.Duration {
 		return max(atLeast, r.Ledger.Month.End.Sub(now)+Day)
 	}
 	return atLeast
+}
+
+// restore puts back what the store has lost of known, the total that it showed in epoch.
+// Replicas remember different totals of the same calls, so only the largest counts.
+func (r *record) restore(now time.Time, epoch string, known monthSpend) {
+	month := &r.Ledger.Month
+	r.Restored.advance(now)
+	switch {
+	case epoch != "" && epoch != r.Epoch && r.Epoch != "":
+	case r.Epoch == "" || month.Tokens < known.Tokens:
+		r.Epoch, r.Restored = newID(), *month
+	default:
+		return
+	}
+	missing := max(0, known.Tokens-r.Restored.Tokens)
+	month.Tokens += missing
+	r.Restored.Tokens += missing
+}
+
+func newID() string { return rand.Text()[:12] }
+
+// rejoin takes in what a replica did alone, since the time when it last synced.
+func (r *record) rejoin(now, since time.Time, alone Ledger) {
+	minute, month := r.Ledger.Minute, r.Ledger.Month
+	minute.Span = max(minute.Span, alone.Minute.Span)
+	for _, e := range alone.Minute.Entries {
+		if e.Last.After(since) {
+			minute.spend(e.Last, e.Amount)
+		}
+	}
+	minute.advance(now)
+	if alone.Guess.Last.After(r.Ledger.Guess.Last) { // it has heard from the server last
+		r.Ledger = alone
+	}
+	r.Ledger.Minute, r.Ledger.Month = minute, month
 }
 
 // loadOfOthers sums what the live replicas other than id hold.

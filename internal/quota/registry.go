@@ -2,6 +2,8 @@ package quota
 
 import (
 	"container/list"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 )
@@ -101,6 +103,13 @@ func (r *Registry) unpin(g *Gate) {
 	r.idle.MoveToBack(g.idlePlace)
 }
 
+func (r *Registry) all() []*Gate {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.evict()
+	return slices.Collect(maps.Values(r.gates))
+}
+
 func (r *Registry) evict() {
 	for oldest := r.idle.Front(); oldest != nil; oldest = r.idle.Front() {
 		g := oldest.Value.(*Gate)
@@ -114,6 +123,10 @@ func (r *Registry) evict() {
 		delete(r.gates, g.key)
 		g.mu.Lock()
 		r.spend.keep(g.key, g.ledger.Month)
+		if g.link != nil {
+			g.link.evicted = true
+			r.health.note(g.link, nil)
+		}
 		g.mu.Unlock()
 	}
 }

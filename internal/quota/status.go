@@ -1,9 +1,7 @@
 package quota
 
 import (
-	"maps"
 	"math"
-	"slices"
 	"time"
 )
 
@@ -99,11 +97,7 @@ type Snapshot struct {
 
 // Snapshot reports on every quota that the registry holds, in no order.
 func (r *Registry) Snapshot() Snapshot {
-	r.mu.Lock()
-	r.evict()
-	gates := slices.Collect(maps.Values(r.gates))
-	r.mu.Unlock()
-
+	gates := r.all()
 	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.health.current()}
 	for _, g := range gates {
 		s.Quotas = append(s.Quotas, g.status())

@@ -18,7 +18,10 @@ type exchange struct {
 	candidates          []candidate
 	load                Load
 	spent, acked, known monthSpend
-	local               func() ([]byte, error) // the gate's own record, for a store that has none
+	epoch               string
+	alone               bool // the gate has gone its own way since syncedAt
+	syncedAt            time.Time
+	local               func() (*record, error) // a copy of the gate's own ledger
 
 	record    *record
 	skew      time.Duration
@@ -40,9 +43,9 @@ func (g *Gate) syncAll() {
 		g.mu.Unlock()
 
 		err := g.registry.Store.Update(context.Background(), x.key, x.change)
-		changed := g.registry.health.note(x.key, err)
 
 		g.mu.Lock()
+		changed := !k.evicted && g.registry.health.note(k, err)
 		if err == nil {
 			g.commit(x)
 		} else {
@@ -64,15 +67,19 @@ func (g *Gate) beginSync() *exchange {
 	x := &exchange{
 		policy: g.policy, keptFor: g.keptFor(), key: k.key, id: k.id, events: k.outbox,
 		load: g.ownLoad(), spent: k.spent, acked: k.acked, known: k.known,
+		epoch: k.epoch, alone: g.decidesAlone(), syncedAt: k.syncedAt,
 	}
 	k.outbox = nil
-	x.local = func() ([]byte, error) {
+	x.local = func() (*record, error) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		k.outbox = nil // the copy holds these events
-		return json.Marshal(record{Version: recordVersion, Ledger: g.ledger})
+		data, err := json.Marshal(record{Version: recordVersion, Ledger: g.ledger})
+		if err != nil {
+			return nil, err
+		}
+		return decodeRecord(data)
 	}
-	if g.decidesAlone() {
+	if x.alone {
 		return x // calls do not wait to see if the store is back
 	}
 	for w := range g.queue.inOrder {
@@ -84,36 +91,27 @@ func (g *Gate) beginSync() *exchange {
 }
 
 // change is the atomic step. The store runs it again if another replica wrote first.
-func (x *exchange) change(old []byte, now time.Time) (_ []byte, _ time.Duration, err error) {
+func (x *exchange) change(old []byte, now time.Time) ([]byte, time.Duration, error) {
 	x.skew, x.decisions = time.Until(now), nil
 	now = now.UTC()
-	fresh, events := old == nil, x.events
-	if fresh {
-		if old, err = x.local(); err != nil {
-			return nil, 0, err
-		}
-		events = nil
-	}
-	if x.record, err = decodeRecord(x.key, old); err != nil {
+	if err := x.open(old, now); err != nil {
 		return nil, 0, err
 	}
 	ledger, before := &x.record.Ledger, x.record.Replicas[x.id]
 	x.others = x.record.loadOfOthers(now, x.id)
-	month := ledger.Month
-	if fresh {
-		month = monthSpend{}
+	x.mergeMonth(now, before.Spent)
+	if month := ledger.Month; old != nil { // otherwise it is our own copy, and has them
+		ledger.Load = x.others.plus(x.load, +1)
+		for _, e := range x.events {
+			e.play(ledger, now, x.policy)
+		}
+		ledger.Month = month
 	}
-
 	ledger.Load = x.others.plus(x.load, +1)
-	for _, e := range events {
-		e.play(ledger, now, x.policy)
-	}
-	ledger.Load = x.others.plus(x.load, +1)
-	ledger.Month = x.mergeMonth(now, month, before.Spent)
 	waiting := x.admit(now)
 
 	after := replica{Seen: now, Load: ledger.Load.plus(x.others, -1), Waiting: waiting, Spent: x.spent}
-	if len(events) == 0 && after.Load == before.Load && after.Spent.Tokens == before.Spent.Tokens &&
+	if len(x.events) == 0 && !x.alone && x.record.Epoch == x.epoch && after.Load == before.Load && after.Spent.Tokens == before.Spent.Tokens &&
 		after.Waiting.IsZero() == before.Waiting.IsZero() && now.Sub(before.Seen) < refreshEvery/2 {
 		return nil, 0, nil
 	}
@@ -123,14 +121,33 @@ func (x *exchange) change(old []byte, now time.Time) (_ []byte, _ time.Duration,
 	return data, x.record.lifetime(now, x.keptFor), err
 }
 
+// open reads the stored record. If there is none, the gate's own ledger starts one.
+func (x *exchange) open(old []byte, now time.Time) (err error) {
+	if old == nil {
+		if x.record, err = x.local(); err == nil {
+			x.record.Ledger.Month = monthSpend{}
+		}
+		return err
+	}
+	if x.record, err = decodeRecord(old); err != nil || !x.alone {
+		return err
+	}
+	own, err := x.local()
+	if err == nil {
+		x.record.rejoin(now, x.syncedAt, own.Ledger)
+	}
+	return err
+}
+
 // mergeMonth adds this replica's new spend to the stored total exactly once.
-// If the store has lost data, the total that it last showed is restored first.
-func (x *exchange) mergeMonth(now time.Time, stored, counted monthSpend) monthSpend {
-	for _, m := range []*monthSpend{&stored, &counted, &x.spent, &x.acked, &x.known} {
+// The record shows counted of it to have been added before.
+func (x *exchange) mergeMonth(now time.Time, counted monthSpend) {
+	month := &x.record.Ledger.Month
+	for _, m := range []*monthSpend{month, &counted, &x.spent, &x.acked, &x.known} {
 		m.advance(now)
 	}
-	stored.Tokens = max(stored.Tokens, x.known.Tokens) + max(0, x.spent.Tokens-max(counted.Tokens, x.acked.Tokens))
-	return stored
+	x.record.restore(now, x.epoch, x.known)
+	month.Tokens += max(0, x.spent.Tokens-max(counted.Tokens, x.acked.Tokens))
 }
 
 // admit decides on candidates until one must wait, and returns since when that one has.
@@ -157,8 +174,8 @@ func (g *Gate) commit(x *exchange) {
 	// Calls may have ended during the sync, and only it has admitted any since.
 	load := x.record.Ledger.Load.plus(g.ownLoad().plus(x.load, -1), +1)
 	g.ledger, k.others, k.skew, k.err = x.record.Ledger, x.others, x.skew, nil
-	k.known, k.acked = g.ledger.Month, x.spent
 	now := g.now()
+	k.known, k.acked, k.epoch, k.syncedAt = g.ledger.Month, x.spent, x.record.Epoch, now
 	for _, e := range k.outbox {
 		e.play(&g.ledger, now, g.policy)
 	}

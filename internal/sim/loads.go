@@ -66,15 +66,15 @@ func Loads() []Load {
 		loads = append(loads, l)
 	}
 	return append(loads,
-		Load{Name: "no headers, even on 429s, requests", Must: hard, Limits: byRequests, Streams: true, Headers: fake.None},
+		Load{Name: "no headers, even on 429s, requests", Must: hard, Limits: byRequests, Streams: true, Headers: fake.NoHeaders},
 		// No recording is this bare. It falls short of the hard target, and is held to what it reaches.
-		Load{Name: "no headers, even on 429s, tokens", Must: Target{80, 7}, Limits: byTokens, Streams: true, Headers: fake.None},
+		Load{Name: "no headers, even on 429s, tokens", Must: Target{80, 7}, Limits: byTokens, Streams: true, Headers: fake.NoHeaders},
 		Load{Name: "10-second fixed windows", Must: strict, Limits: requests(20, 10*time.Second, fake.CalendarFixed)},
 		Load{Name: "10-second weighted windows", Must: strict, Limits: requests(60, 10*time.Second, fake.AnchoredWeighted), MinWorkers: 40},
 		Load{Name: "3,000 requests a minute", Must: strict, Limits: requests(3000, time.Minute, fake.CalendarFixed), MinWorkers: 250},
 		Load{Name: "4 requests a minute", Must: Target{95, 5}, Limits: requests(4, time.Minute, fake.CalendarFixed)},
-		Load{Name: "generic headers", Must: strict, Limits: byRequests, Headers: fake.Generic},
-		Load{Name: "legacy headers", Must: strict, Limits: tokens(100_000, fake.CalendarFixed), Headers: fake.Legacy},
+		Load{Name: "generic headers", Must: strict, Limits: byRequests, Headers: fake.GenericHeaders},
+		Load{Name: "legacy headers", Must: strict, Limits: tokens(100_000, fake.CalendarFixed), Headers: fake.LegacyHeaders},
 		Load{Name: "base64 images", Must: strict, Limits: byTokens, Images: true},
 		Load{Name: "prompts 80% cached", Must: strict, Limits: byTokens, Cached: 0.8, MinWorkers: 20},
 	)
