@@ -209,7 +209,10 @@ func parseReset(value string, date time.Time) time.Duration {
 
 // retryAfter is the wait that h asks for, or zero if it asks for none that makes sense.
 func retryAfter(h http.Header) time.Duration {
-	return parseWait(first(h["Retry-After"]), dates.Get(first(h["Date"])))
+	if wait := parseWait(first(h["Retry-After"]), dates.Get(first(h["Date"]))); wait >= time.Millisecond {
+		return wait
+	}
+	return 0
 }
 
 // parseWait reads seconds, with or without decimals, or an HTTP date.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"reflect"
 	"strings"
 	"time"
 
@@ -89,6 +90,12 @@ func check(ok bool, format string, args ...any) error {
 		return nil
 	}
 	return fmt.Errorf(format, args...)
+}
+
+// isNil also knows a nil pointer inside an interface, whichever interface that is.
+func isNil(v any) bool {
+	value := reflect.ValueOf(v)
+	return v == nil || value.Kind() == reflect.Pointer && value.IsNil()
 }
 
 // WithLimits sets ceilings for each model. By default there are none.
@@ -222,7 +229,7 @@ func WithMaxRetryAfter(d time.Duration) Option {
 func WithTracerProvider(p trace.TracerProvider) Option {
 	return Option{"WithTracerProvider", func(c *config) error {
 		c.tracerProvider = p
-		return check(p != nil, "the provider is nil")
+		return check(!isNil(p), "the provider is nil")
 	}}
 }
 
@@ -230,7 +237,7 @@ func WithTracerProvider(p trace.TracerProvider) Option {
 func WithMeterProvider(p metric.MeterProvider) Option {
 	return Option{"WithMeterProvider", func(c *config) error {
 		c.meterProvider = p
-		return check(p != nil, "the provider is nil")
+		return check(!isNil(p), "the provider is nil")
 	}}
 }
 

@@ -26,7 +26,7 @@ type Store interface {
 func WithStore(s Store) Option {
 	return Option{"WithStore", func(c *config) error {
 		c.store = s
-		return check(s != nil, "the store is nil")
+		return check(!isNil(s), "the store is nil")
 	}}
 }
 

@@ -161,7 +161,13 @@ func whenDone(ctx context.Context, resp *http.Response, err error, done func(end
 	}
 	body := wire.Watch(ctx, resp)
 	body.WantDetails()
-	body.OnEnd(func(end wire.End) { done(end, errorType(nil, end.Err)) })
+	body.OnEnd(func(end wire.End) {
+		failure := errorType(nil, end.Err)
+		if end.Failed {
+			failure = "stream_error"
+		}
+		done(end, failure)
+	})
 }
 
 func endSpan(span trace.Span, failure string) {

@@ -32,7 +32,7 @@ func judge(call *wire.Request, readings []quota.Reading, complaint wire.Complain
 	if spent >= 0 {
 		r = readings[spent]
 	}
-	empty, long := spent >= 0 && r.Remaining == 0, r.Window >= quota.Day
+	empty, long := spent >= 0 && r.Remaining == 0, r.Long()
 	switch {
 	case complaint == wire.Capacity:
 		return verdict{causeCapacity, -1, false}

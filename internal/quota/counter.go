@@ -33,6 +33,7 @@ type sample struct {
 	previous time.Time // the reading before was taken after this
 	busy     bool      // we had other calls in flight or waiting
 	alone    bool      // nobody else has lately been seen to spend
+	asked    bool      // Reset is from Retry-After, and says nothing of the window's length
 	refused  bool      // this limit refused the call
 }
 
@@ -41,25 +42,30 @@ func (s sample) used() float64 { return float64(s.Limit - s.Remaining) }
 // A counter predicts one of the server's counts between readings.
 //
 // Mistral has changed how it counts several times and never says how, so the
-// counter keeps three rules, corrects them all by every reading, and believes
+// counter keeps four rules, corrects them all by every reading, and believes
 // the one that has lately missed least.
 type counter struct {
-	Calendar window     `json:"calendar"` // begins on the server's clock
-	Anchored window     `json:"anchored"` // begins with the first call
-	Rolling  spendLog   `json:"rolling"`
-	Misses   [3]float64 `json:"misses"`
-	Best     int        `json:"best"`
+	Calendar  window         `json:"calendar"`  // begins on the server's clock
+	Anchored  window         `json:"anchored"`  // begins with the first call
+	Restarted window         `json:"restarted"` // begins with the first call after each end
+	Rolling   spendLog       `json:"rolling"`
+	Misses    [rules]float64 `json:"misses"`
+	Best      int            `json:"best"`
 }
 
-// anchorDelay allows for the first call's way to the server.
-const anchorDelay = 200 * time.Millisecond
+const rules = 4
+
+// These allow for a call's way to the server: the first of a window, and any other.
+const anchorDelay, rollingDelay = 200 * time.Millisecond, 100 * time.Millisecond
 
 // newCounter starts at used. Our calls began at began; date is the server's clock.
 func newCounter(now time.Time, s sample, used float64, began, date time.Time) counter {
 	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= Day}
 	switch {
+	case w.Length == Month:
+		w.Length = 31 * Day // so that it covers any month
 	case w.Length > 0:
-	case s.Reset > 0:
+	case s.Reset > 0 && !s.asked:
 		w.Length = max(s.Reset, time.Second) // it grows to the longest reset seen
 	default:
 		w.Length = time.Minute
@@ -70,7 +76,7 @@ func newCounter(now time.Time, s sample, used float64, began, date time.Time) co
 	if s.Reset > 0 {
 		w.Start = now.Add(s.Reset - w.Length)
 	}
-	c := counter{Calendar: w, Anchored: w, Rolling: spendLog{Span: w.Length}}
+	c := counter{Calendar: w, Anchored: w, Restarted: w, Rolling: spendLog{Span: w.Length + rollingDelay}}
 	if !date.IsZero() && s.Reset == 0 {
 		c.Calendar.Start = now.Add(-date.Sub(date.Truncate(w.Length)))
 	}
@@ -78,9 +84,13 @@ func newCounter(now time.Time, s sample, used float64, began, date time.Time) co
 	return c
 }
 
-func (c *counter) rules() [3]rule { return [3]rule{&c.Calendar, &c.Anchored, &c.Rolling} }
+func (c *counter) all() [rules]rule {
+	return [rules]rule{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
+}
 
-func (c *counter) best() rule { return c.rules()[c.Best] }
+func (c *counter) windows() [3]*window { return [3]*window{&c.Calendar, &c.Anchored, &c.Restarted} }
+
+func (c *counter) best() rule { return c.all()[c.Best] }
 
 func (c *counter) length() time.Duration { return c.Calendar.Length }
 
@@ -88,6 +98,7 @@ func (c *counter) length() time.Duration { return c.Calendar.Length }
 func (c *counter) advance(now time.Time) int {
 	c.Rolling.advance(now)
 	c.Anchored.advance(now)
+	c.Restarted.advance(now)
 	return c.Calendar.advance(now)
 }
 
@@ -95,7 +106,10 @@ func (c *counter) spend(now time.Time, amount float64) {
 	if w := &c.Anchored; w.Current+w.Carried == 0 && amount > 0 {
 		w.Start = now.Add(anchorDelay)
 	}
-	for _, r := range c.rules() {
+	if w := &c.Restarted; w.Current == 0 && amount > 0 {
+		w.Start = now.Add(rollingDelay)
+	}
+	for _, r := range c.all() {
 		r.spend(now, amount)
 	}
 }
@@ -106,8 +120,11 @@ func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64)
 	if s.Reset > 0 {
 		c.align(now, s)
 	}
-	var used, others [3]float64
-	for i, r := range c.rules() {
+	for _, w := range c.windows() {
+		w.confirm(now, s)
+	}
+	var used, others [rules]float64
+	for i, r := range c.all() {
 		used[i] = r.used(now)
 		miss := s.used() - used[i]
 		switch {
@@ -133,10 +150,13 @@ func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64)
 }
 
 func (c *counter) align(now time.Time, s sample) {
-	if s.Window == 0 && s.Reset > c.length() {
-		c.Calendar.Length, c.Anchored.Length, c.Rolling.Span = s.Reset, s.Reset, s.Reset
+	length := c.length()
+	if s.Window == 0 && !s.asked {
+		length = max(length, s.Reset)
 	}
-	for _, w := range [...]*window{&c.Calendar, &c.Anchored} {
+	c.Rolling.Span = length + rollingDelay
+	for _, w := range c.windows() {
+		w.Length = length
 		w.alignTo(now, s)
 	}
 	if s.refused { // the server has said when to come back, and is believed

@@ -3,6 +3,7 @@ package quota
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 )
@@ -102,11 +103,31 @@ func (g *Gate) acquire(ctx context.Context, l *Lease) (Ticket, error) {
 	return w.ticket, err
 }
 
-func (g *Gate) join(ctx context.Context, c Call) (*waiter, error) {
-	e := g.estimate(c)
+func (g *Gate) estimateOf(c Call) Estimate {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.estimate(c)
+}
+
+// refuses returns an error if waiting would be of no use to a call of e.
+func (g *Gate) refuses(e Estimate) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.refusal(e)
+}
+
+func (g *Gate) refusal(e Estimate) error {
 	d := g.ledger.refusal(g.now(), g.policy, e)
 	if g.noteCall(d.Refusal != ""); d.Refusal != "" {
-		return nil, &RefusalError{Reason: d.Refusal, Wait: d.Wait}
+		return &RefusalError{Reason: d.Refusal, Wait: d.Wait}
+	}
+	return nil
+}
+
+func (g *Gate) join(ctx context.Context, c Call) (*waiter, error) {
+	e := g.estimate(c)
+	if err := g.refusal(e); err != nil {
+		return nil, err
 	}
 	w := &waiter{Call: c, joined: time.Now(), tokens: e.Cost, done: make(chan struct{})}
 	w.deadline, _ = ctx.Deadline()
@@ -142,6 +163,19 @@ func (g *Gate) outwaits(w *waiter, wait time.Duration) error {
 		return &RefusalError{Reason: WaitTooLong, Wait: wait}
 	}
 	return nil
+}
+
+// turnAwayDoomed refuses the waiters that cannot outlast a pause that has just begun.
+func (g *Gate) turnAwayDoomed() {
+	if g.ledger.Pause.Closed {
+		return // dispatch refuses them all, for the better reason
+	}
+	wait := g.ledger.Forecast(g.now(), g.policy, Estimate{}, 0, 0)
+	for _, w := range slices.Collect(g.queue.inOrder) {
+		if err := g.outwaits(w, wait); err != nil {
+			g.finish(w, err)
+		}
+	}
 }
 
 func (g *Gate) await(ctx context.Context, w *waiter) error {

@@ -79,7 +79,10 @@ func (l *Ledger) read(now time.Time, t Ticket, a Answer) {
 			s.Cost = a.countedTokens(t)
 		}
 		if s.refused && a.RetryAfter > 0 {
-			s.Reset = a.RetryAfter
+			s.Reset, s.asked = a.RetryAfter, true
+		}
+		if r.Window == Month {
+			s.Reset = l.Month.End.Sub(now)
 		}
 		l.Counted[k] += l.readOne(now, t, s, a.Date)
 	}
@@ -139,7 +142,7 @@ func (l *Ledger) pauseOrResume(now time.Time, p Policy, t Ticket, a Answer) {
 		l.Pause.strike(now, t, a.RetryAfter, p)
 		l.Ramp = ramp{}
 		if news && a.Spent < 0 && a.RetryAfter == 0 {
-			l.Guess.Pending = true
+			l.Guess.refuse(now)
 		}
 	case a.Outcome == Served || a.Outcome == Streaming:
 		if news && !t.Sent.Before(l.Pause.Until) {

@@ -11,60 +11,80 @@ type Lease struct {
 	Waited time.Duration // in the queue; zero if no limit held the call
 	Limit  string        // what it waited for longest
 
-	call    Call
-	answer  Answer
-	held    int // how many of gates have issued a ticket
-	gates   [2]*Gate
-	tickets [2]Ticket
+	call   Call
+	answer Answer
+	gate   *Gate
+	ticket Ticket
+	budget *Ticket // nil if the call draws on none
 }
 
 // Acquire waits until c may be sent on key's quota. The error is ctx's or a
 // *RefusalError; the lease then tells of the wait and holds nothing.
 func (r *Registry) Acquire(ctx context.Context, key Key, c Call) (*Lease, error) {
-	l := &Lease{call: c}
-	g := r.pin(key)
-	gates := l.gates[:0]
-	if r.budget != nil && c.Size != (Size{}) {
-		// The budget comes first: a wait for it after the quota would bunch paced calls.
-		gates = append(gates, r.budget)
-		g.mu.Lock()
-		l.call.estimate = g.estimate(c)
-		g.mu.Unlock()
+	l := &Lease{call: c, gate: r.pin(key)}
+	l.gate.announce()
+	var err error
+	if r.budget == nil || c.Size == (Size{}) {
+		l.ticket, err = l.gate.acquire(ctx, l)
+	} else {
+		err = l.acquireWithBudget(ctx, r.budget)
 	}
-	for i, gate := range append(gates, g) {
-		gate.announce()
-		ticket, err := gate.acquire(ctx, l)
-		if err != nil {
-			if i > 0 {
-				r.budget.update(func() { r.budget.giveBack(l.tickets[0]) })
-			}
-			r.unpin(g)
-			return l, err
-		}
-		l.tickets[i], l.held = ticket, i+1
+	if err != nil {
+		r.unpin(l.gate)
+		return l, err
 	}
-	g.announce()
+	l.gate.announce()
 	return l, nil
 }
 
-func (l *Lease) quota() (*Gate, Ticket) { return l.gates[l.held-1], l.tickets[l.held-1] }
+// acquireWithBudget takes from the budget last, so that calls that are queued
+// for one model do not hold what other models could spend.
+func (l *Lease) acquireWithBudget(ctx context.Context, budget *Gate) (err error) {
+	if err := budget.refuses(l.gate.estimateOf(l.call)); err != nil {
+		return err
+	}
+	if l.ticket, err = l.gate.acquire(ctx, l); err != nil {
+		return err
+	}
+	waited := l.Waited
+	l.call.estimate = l.ticket.Estimate
+	share, err := budget.acquire(ctx, l)
+	if err != nil || l.Waited > waited { // the ticket is of no use, or too old to keep the pace
+		l.gate.update(func() { l.gate.giveBack(l.ticket) })
+		if err != nil {
+			return err
+		}
+		l.call.Resend = true
+		if l.ticket, err = l.gate.acquire(ctx, l); err != nil {
+			budget.update(func() { budget.giveBack(share) })
+			return err
+		}
+	}
+	l.budget = &share
+	return nil
+}
 
 // Estimate is what the lease has reserved.
-func (l *Lease) Estimate() Estimate { return l.tickets[l.held-1].Estimate }
+func (l *Lease) Estimate() Estimate { return l.ticket.Estimate }
 
 // Probe reports whether the call was sent alone, to see if a pause can end.
-func (l *Lease) Probe() bool { return l.tickets[l.held-1].Probe }
+func (l *Lease) Probe() bool { return l.ticket.Probe }
 
 // Observe teaches the quota from the head of the response.
 func (l *Lease) Observe(a Answer) {
 	l.answer = a
-	g, t := l.quota()
-	g.update(func() { g.apply(event{ticket: t, answer: a}) })
+	g, t := l.gate, l.ticket
+	g.update(func() {
+		paused := g.ledger.Pause.Until
+		if g.apply(event{ticket: t, answer: a}); g.ledger.Pause.Until.After(paused) {
+			g.turnAwayDoomed()
+		}
+	})
 }
 
 // Settle frees the lease and charges what the call cost.
 func (l *Lease) Settle(tokens int64, u Usage) {
-	g, t := l.quota()
+	g, t := l.gate, l.ticket
 	g.update(func() {
 		if u != (Usage{}) {
 			g.estimator.learn(l.call.Size, u)
@@ -72,10 +92,10 @@ func (l *Lease) Settle(tokens int64, u Usage) {
 		g.totals.Tokens += tokens
 		g.apply(event{ticket: t, answer: l.answer, settles: true, tokens: tokens})
 	})
-	if budget := g.registry.budget; l.held > 1 {
+	if budget := g.registry.budget; l.budget != nil {
 		budget.update(func() {
-			budget.apply(event{ticket: l.tickets[0]})
-			budget.apply(event{ticket: l.tickets[0], settles: true, tokens: tokens})
+			budget.apply(event{ticket: *l.budget})
+			budget.apply(event{ticket: *l.budget, settles: true, tokens: tokens})
 		})
 	}
 	g.registry.unpin(g)
@@ -83,7 +103,7 @@ func (l *Lease) Settle(tokens int64, u Usage) {
 
 // Count adds to the quota's totals of resends and 429s.
 func (l *Lease) Count(retries, refused int64) {
-	g, _ := l.quota()
+	g := l.gate
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.totals.Retries += retries
@@ -92,7 +112,7 @@ func (l *Lease) Count(retries, refused int64) {
 
 // ResendWait is the least time for which the quota would hold the call again.
 func (l *Lease) ResendWait() time.Duration {
-	g, t := l.quota()
+	g, t := l.gate, l.ticket
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.ledger.Forecast(g.now(), g.policy, t.Estimate, 0, 0)
@@ -101,8 +121,8 @@ func (l *Lease) ResendWait() time.Duration {
 // AwaitSync waits until the store has what Settle charged, or has failed to take
 // it, so that a process may exit after its last call.
 func (l *Lease) AwaitSync() {
-	for _, g := range l.gates[:l.held] {
-		g.awaitSync()
+	if l.gate.awaitSync(); l.budget != nil {
+		l.gate.registry.budget.awaitSync()
 	}
 }
 

@@ -200,7 +200,7 @@ func (l *Ledger) Forecast(now time.Time, p Policy, e Estimate, ahead int, tokens
 	}
 	if limit := p.TokensPerMinute; limit > 0 && e.Cost > 0 {
 		minutes := time.Duration(tokens/limit) * time.Minute
-		wait = max(wait, minutes, l.Minute.fallsTo(now, float64(limit-e.Cost+l.Load.Reserved)))
+		wait = max(wait, minutes, l.Minute.fallsTo(now, float64(limit)-float64(e.Cost+tokens-l.Load.Reserved)))
 	}
 	for _, m := range l.Meters {
 		if !m.holdsBack() {

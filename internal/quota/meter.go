@@ -24,6 +24,7 @@ type meter struct {
 	Own     float64 `json:"own"`     // recent spend of ours
 	Foreign float64 `json:"foreign"` // recent spend of programs that raced us for it
 
+	Whole     bool      `json:"whole,omitempty"` // the server has wanted a whole request to be free
 	Stale     bool      `json:"stale,omitempty"` // answers have long left it out, so it may have risen
 	Confirmed float64   `json:"confirmed"`       // what the last reading left, less what was admitted since
 	NextAt    time.Time `json:"next_at"`         // when a queued call may next go beyond that
@@ -57,10 +58,9 @@ func (m *meter) share(amount float64) float64 { return amount / max(m.Limit, 1) 
 
 func (m *meter) setPace(now time.Time) { m.Pace.setPeriod(now, m.Counter.length().Seconds()/paceGain) }
 
-// holdsBack reports whether calls wait for this limit. Nobody would wait a
-// day, so long limits are left to the server to enforce.
+// holdsBack reports whether calls wait for this limit. Long ones are left to the server to enforce.
 func (m *meter) holdsBack() bool {
-	return !m.Tool && !m.Stale && m.Limit > 0 && m.Counter.length() < Day
+	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.length()}.Long()
 }
 
 func (m *meter) advance(now time.Time) {
@@ -102,9 +102,18 @@ func (m *meter) read(now time.Time, s sample, surprise bool) float64 {
 		m.Foreign += foreign
 	}
 	if surprise && m.Counter.Best == believed {
-		m.Margin = min(m.Margin+m.Usual, m.Limit/5)
+		m.takeCare()
 	}
-	m.Stale, m.Confirmed = false, (m.Limit-m.Counter.best().used(now))/(1+m.rivals())
+	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), m.Counter.best().used(now)))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.sent)
 	return max(0, m.Counter.best().used(now)-before)
+}
+
+// takeCare leaves more room, after a 429 for a call that seemed to fit.
+func (m *meter) takeCare() {
+	if m.Resource == Requests && !m.Whole && m.alone() && m.Counter.best().gradual() {
+		m.Whole = true
+		return
+	}
+	m.Margin = min(m.Margin+m.Usual*(1+m.rivals())/2, m.Limit/5)
 }

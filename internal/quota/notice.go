@@ -16,7 +16,7 @@ type note struct {
 }
 
 // rearmBelow is the share of the threshold that use must fall below before it
-// can cross again, so that use that hovers there is one crossing.
+// can cross again, so that use that hovers there is one crossing. So is a backlog.
 const rearmBelow = 0.9
 
 // announce tells the registry's hook what has changed since the last time.
@@ -48,7 +48,7 @@ func (g *Gate) notices() (notices []Notice) {
 		if above && !last.above {
 			notices = append(notices, Notice{Key: g.key, Level: level, Crossed: true})
 		}
-		notes[key] = note{level.Limit, above || last.above && used >= rearmBelow*threshold*level.Limit}
+		notes[key] = note{level.Limit, above || last.above && (g.queue.len() > 0 || used >= rearmBelow*threshold*level.Limit)}
 	}
 	g.noted = notes
 	return notices

@@ -28,6 +28,9 @@ type Reading struct {
 	Tool      bool          // limits a tool, so it never holds back the model
 }
 
+// Long reports whether the limit takes longer to come back than anyone would wait.
+func (r Reading) Long() bool { return r.Window >= Day || r.Window == 0 && r.Reset > time.Hour }
+
 // An Outcome is what became of an attempt, as far as its quota cares.
 type Outcome int
 

@@ -63,7 +63,7 @@ func damaged(m *meter) bool {
 		return true
 	}
 	c := &m.Counter
-	return min(c.Calendar.Length, c.Anchored.Length, c.Rolling.Span) < time.Second || c.Best < 0 || c.Best >= len(c.Misses)
+	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) < time.Second || c.Best < 0 || c.Best >= len(c.Misses)
 }
 
 // lifetime keeps a month's spend until the month is over.

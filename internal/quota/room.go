@@ -14,7 +14,7 @@ const (
 	sprint, maxStride = 8, 150 * time.Millisecond
 	// A prompt may be this much more than its estimate.
 	promptSafety = 1.3
-	// A group may overdraw by this many large prompts, and half of the limit at most.
+	// A group may overdraw by this many large prompts, and three quarters of the limit at most.
 	overdraft = 4
 	// What is left of a margin after a minute.
 	marginDecay = 0.93
@@ -33,7 +33,10 @@ func (m *meter) demand(e Ask, load Load) demand {
 	calls := float64(load.Unanswered)
 	switch kindOf(m.Resource) {
 	case kindRequests:
-		// The server rounds a fading count down, so it needs less than a whole request.
+		if m.Whole {
+			return demand{1, 1, calls, e.Queued}
+		}
+		// Recordings show a fading count rounded down, so less than a whole request will do.
 		return demand{0.5, 1, calls, e.Queued}
 	case kindTokens:
 		return demand{max(1, promptSafety*float64(e.Prompt)), float64(e.Cost), float64(load.Uncounted), e.Queued}
@@ -55,7 +58,12 @@ func (m *meter) wait(now time.Time, d demand, flight time.Duration) time.Duratio
 }
 
 // rivals is how much other programs spend for each unit that we do.
-func (m *meter) rivals() float64 { return min(m.Foreign/max(m.Own, 1), maxRivals) }
+func (m *meter) rivals() float64 {
+	if ratio := m.Foreign / max(m.Own, 1); ratio > 0.1 { // less is noise
+		return min(ratio, maxRivals)
+	}
+	return 0
+}
 
 func (m *meter) alone() bool { return m.rivals() < 0.2 }
 
@@ -66,7 +74,7 @@ func (m *meter) alone() bool { return m.rivals() < 0.2 }
 // a backlog goes in small groups: they wait for room for a large prompt, and
 // then overdraw by a few.
 func (m *meter) saturated() bool {
-	return m.Resource == Tokens && m.Counter.Calendar.Carried+m.Counter.Anchored.Carried > m.Limit
+	return m.Resource == Tokens && m.Own-m.Counter.Calendar.Current+m.Foreign > m.Limit/3 // in earlier windows
 }
 
 func (m *meter) opensGroup(now time.Time) bool { return now.Sub(m.NextAt) > maxStride }
@@ -101,8 +109,8 @@ func (m *meter) waitToFit(now time.Time, d demand, flight time.Duration) time.Du
 		return 0
 	}
 	level := m.Limit - m.Margin - pending - d.cost
-	if m.saturated() {
-		level += max(0, min(overdraft*m.Peak, m.Limit/2)/(1+m.rivals())-2*m.Margin)
+	if m.saturated() && m.alone() { // rivals could not see an overdraft coming
+		level += max(0, min(overdraft*m.Peak, 0.75*m.Limit)-m.Margin)
 	}
 	if level < 0 {
 		return untilWoken

@@ -50,11 +50,7 @@ func (l *Ledger) Levels(now time.Time, p Policy) []Level {
 		levels = append(levels, Level{resource, window, source, limit, remaining, now.Add(back).Round(0)})
 	}
 	for _, m := range l.Meters {
-		back := m.Counter.best().fallsTo(now, 0)
-		if m.Window == Month {
-			back = l.Month.End.Sub(now)
-		}
-		add(m.Resource, WindowName(m.Window), Learnt, m.Limit, m.Counter.best().used(now), back)
+		add(m.Resource, WindowName(m.Window), Learnt, m.Limit, m.Counter.best().used(now), m.Counter.best().fallsTo(now, 0))
 	}
 	if l.Guess.Rate > 0 {
 		wait := max(0, l.Guess.wait(now))

@@ -40,10 +40,11 @@ func (r *ramp) admit(now time.Time, unanswered int) {
 // allows in that time. The rate then creeps up, and ever faster once it has
 // held for as many calls as it was measured on.
 type guess struct {
-	Rate     float64 `json:"rate"`     // per second; zero while there is no guess
-	Evidence float64 `json:"evidence"` // calls that Rate was measured on
-	Held     float64 `json:"held"`     // calls served since
-	Pending  bool    `json:"pending"`  // refused, and not yet recovered
+	Rate      float64   `json:"rate"`     // per second; zero while there is no guess
+	Evidence  float64   `json:"evidence"` // calls that Rate was measured on
+	Held      float64   `json:"held"`     // calls served since
+	Pending   bool      `json:"pending"`  // refused, and not yet recovered
+	RefusedAt time.Time `json:"refused_at,omitzero"`
 
 	Since  time.Time `json:"since"`
 	Served float64   `json:"served"` // calls sent since Since, less those refused
@@ -72,7 +73,7 @@ func (g *guess) wait(now time.Time) time.Duration {
 func (g *guess) admit(now time.Time) {
 	switch span := now.Sub(g.Since); {
 	case now.Sub(g.Last) > time.Minute && !g.Pending:
-		g.Since, g.Served = now, 0 // idle time says nothing of the limit
+		*g = guess{Since: now, RefusedAt: g.RefusedAt} // idle time says nothing of the limit
 	case span > guessMemory:
 		g.Since, g.Served = now.Add(-span/2), g.Served/2
 	}
@@ -82,6 +83,12 @@ func (g *guess) admit(now time.Time) {
 	if g.rate() > 100*g.Rate {
 		g.Rate = 0 // the limit is gone
 	}
+}
+
+// refuse notes a 429. One alone may be chance, and would pass our own demand off as the limit.
+func (g *guess) refuse(now time.Time) {
+	g.Pending = g.Rate > 0 || now.Sub(g.RefusedAt) < 2*time.Minute
+	g.RefusedAt = now
 }
 
 // recover takes the measure, now that a call sent at sent has been served.

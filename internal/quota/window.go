@@ -14,6 +14,7 @@ type window struct {
 	Previous float64       `json:"previous"` // the part of Carried that still counted at Start
 	Carried  float64       `json:"carried"`  // spent in the window before
 	Resets   bool          `json:"resets"`   // it has been seen to empty all at once
+	Fades    bool          `json:"fades"`    // it has been seen not to
 }
 
 func (w *window) end() time.Time { return w.Start.Add(w.Length) }
@@ -60,10 +61,20 @@ func (w *window) fallsTo(now time.Time, level float64) time.Duration {
 }
 
 func (w *window) soonest(now time.Time, level float64) time.Duration {
-	if w.Current <= level {
+	switch {
+	case w.Fades && !w.Resets:
+		return w.fallsTo(now, level) * 3 / 4
+	case w.Current <= level:
 		return 0
 	}
 	return w.end().Sub(now) // it may yet prove to empty all at once
+}
+
+// confirm notes a reading that only a fading window explains.
+func (w *window) confirm(now time.Time, s sample) {
+	if fading := w.Previous * w.weight(now); fading > float64(s.Limit)/4 && !s.refused && s.used() > w.Current+fading/2 {
+		w.Fades = true
+	}
 }
 
 func (w *window) raise(now time.Time, s sample) float64 {

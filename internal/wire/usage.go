@@ -12,6 +12,7 @@ type Result struct {
 	Usage
 	ID, Model     string
 	FinishReasons []string // at most maxChoices
+	Failed        bool     // it reported an error after its 200
 }
 
 // Usage is the token count that the server reported.
@@ -42,8 +43,8 @@ func (u Usage) Cost(route Route) int64 {
 // sizes and event lengths make no difference, and memory is fixed.
 type resultReader struct {
 	Result
-	details                  bool // whether to look for more than the usage
-	usage, id, model, finish finder
+	details                           bool // whether to look for more than the usage
+	usage, id, model, finish, failure finder
 }
 
 func (r *resultReader) Write(p []byte) (int, error) {
@@ -58,10 +59,12 @@ func (r *resultReader) Write(p []byte) (int, error) {
 		r.model.search(p, `"model"`, func(v gjson.Result) { setOnce(&r.Model, v) })
 	}
 	r.finish.search(p, `"finish_reason"`, func(v gjson.Result) {
+		r.Failed = r.Failed || v.Str == "error"
 		if v.Str != "" && len(r.FinishReasons) < maxChoices {
 			r.FinishReasons = append(r.FinishReasons, CleanName(v.Str))
 		}
 	})
+	r.failure.search(p, `"object"`, func(v gjson.Result) { r.Failed = r.Failed || v.Str == "error" })
 	return len(p), nil
 }
 
