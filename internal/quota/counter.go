@@ -136,7 +136,10 @@ func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64)
 		default:
 			miss = 0 // at zero, the server hides how far over it is
 		}
-		c.Misses[i] += (math.Abs(miss) - c.Misses[i]) / 16
+		if miss = math.Abs(miss); !s.refused {
+			miss = max(0, miss-1) // counts are rounded
+		}
+		c.Misses[i] += (miss - c.Misses[i]) / 16
 	}
 	for i, miss := range c.Misses {
 		best := c.Misses[c.Best]
@@ -153,6 +156,9 @@ func (c *counter) align(now time.Time, s sample) {
 	length := c.length()
 	if s.Window == 0 && !s.asked {
 		length = max(length, s.Reset)
+		if length > 45*time.Second { // a rolling minute never shows its whole length
+			length = max(length, time.Minute)
+		}
 	}
 	c.Rolling.Span = length + rollingDelay
 	for _, w := range c.windows() {

@@ -24,10 +24,11 @@ type meter struct {
 	Own     float64 `json:"own"`     // recent spend of ours
 	Foreign float64 `json:"foreign"` // recent spend of programs that raced us for it
 
-	Whole     bool      `json:"whole,omitempty"` // the server has wanted a whole request to be free
-	Stale     bool      `json:"stale,omitempty"` // answers have long left it out, so it may have risen
-	Confirmed float64   `json:"confirmed"`       // what the last reading left, less what was admitted since
-	NextAt    time.Time `json:"next_at"`         // when a queued call may next go beyond that
+	Surprised bool      `json:"surprised,omitempty"` // a call that seemed to fit has been refused
+	Whole     bool      `json:"whole,omitempty"`     // the server has wanted a whole request to be free
+	Stale     bool      `json:"stale,omitempty"`     // answers have long left it out, so it may have risen
+	Confirmed float64   `json:"confirmed"`           // what the last reading left, less what was admitted since
+	NextAt    time.Time `json:"next_at"`             // when a queued call may next go beyond that
 
 	ReadAt  time.Time `json:"read_at"`  // when the last reading came
 	TakenAt time.Time `json:"taken_at"` // when the call that brought it was sent
@@ -95,15 +96,16 @@ func (m *meter) read(now time.Time, s sample, surprise bool) float64 {
 	surprise = surprise && !m.Stale
 	believed, before := m.Counter.Best, m.Counter.best().used(now)
 	s.previous, s.alone = m.TakenAt, m.alone()
-	foreign := m.Counter.read(now, s, m.Usual/100)
+	foreign := m.Counter.read(now, s, m.Usual/20)
 	m.setPace(now)
 	m.Pace.take(now, m.share(foreign))
 	if s.busy {
 		m.Foreign += foreign
 	}
-	if surprise && m.Counter.Best == believed {
+	if surprise && (m.Surprised || m.Counter.Best == believed) { // another rule may explain the first
 		m.takeCare()
 	}
+	m.Surprised = m.Surprised || surprise
 	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), m.Counter.best().used(now)))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.sent)
 	return max(0, m.Counter.best().used(now)-before)

@@ -140,9 +140,11 @@ func (m *meter) topUp(now time.Time) {
 func (m *meter) admit(now time.Time, d demand, held time.Duration) {
 	m.Peak = max(d.entry, 0.99*m.Peak)
 	m.Confirmed -= d.cost
-	// Once the server has let the first of a group in, it will let in the rest, unless rivals come between.
-	if !m.saturated() || !m.alone() || m.opensGroup(now) {
+	switch {
+	case !m.saturated() || !m.alone():
 		m.NextAt = now.Add(min(maxStride, seconds(m.share(d.cost)*m.Counter.length().Seconds()/sprint)))
+	case m.opensGroup(now): // if the server lets this one in, it will let in the rest
+		m.NextAt = now.Add(maxStride)
 	}
 	// Credit earned while callers wait would come out as a burst, and bursts
 	// repeat every window. Keep only enough to make up for short stalls.
