@@ -107,7 +107,8 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 
 func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request) (*quota.Lease, error) {
 	tried := historyOf(ctx)
-	ask := quota.Call{Lane: laneOf(ctx), Resend: tried.resends > 0 && !tried.probed, MinPrompt: tried.minPrompt}
+	// A call that the quota has refused twice goes to the back, or it would take every risk until it was lost.
+	ask := quota.Call{Lane: laneOf(ctx), Resend: tried.resends > 0 && tried.refusals < 2, MinPrompt: tried.minPrompt}
 	if call.Tokens {
 		ask.Size = quota.Size{Text: call.Text, Media: call.Media, MaxOutput: call.MaxTokens, Generates: call.Generates}
 	}
@@ -155,7 +156,9 @@ func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *
 	lease.Observe(answer)
 	lease.Settle(0, quota.Usage{})
 
-	tried.paced, tried.probed, tried.quotaWait = answer.Outcome == quota.Limited, lease.Probe(), lease.ResendWait()
+	if tried.paced, tried.quotaWait = answer.Outcome == quota.Limited, lease.ResendWait(); tried.paced {
+		tried.refusals++
+	}
 	if paused := answer.Outcome != quota.Failed || answer.RetryAfter > 0; paused && t.logger != nil {
 		t.logger.LogAttrs(ctx, slog.LevelWarn, "mistralrate: quota paused",
 			slog.String("model", t.modelOf(call)), slog.Int("status", resp.StatusCode), slog.Duration("wait", tried.quotaWait))

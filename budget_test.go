@@ -194,7 +194,8 @@ func TestOther429sLeaveTheQuotaAlone(t *testing.T) {
 }
 
 func TestAClosedQuotaIsTriedAfresh(t *testing.T) {
-	for name, headers := range map[string]string{"limit 0": pair("req-minute", 0, 0), "month": pair("tokens-month", 1e9, 0)} {
+	for name, headers := range map[string]string{"limit 0": pair("req-minute", 0, 0), "month": pair("tokens-month", 1e9, 0),
+		"a far reset": "x-ratelimit-limit: 9; x-ratelimit-remaining: 0; x-ratelimit-reset: 72000"} {
 		simulate(t, name, func(t *testing.T) {
 			base := script(step{status: 429, headers: headers}, step{})
 			transport := mistralrate.NewTransport(base)
@@ -297,6 +298,57 @@ func TestTheMonthIsRefusedUntilTheNext(t *testing.T) {
 			assert.EqualValues(t, 500, transport.Stats().MonthTokens)
 		})
 	}
+}
+
+func TestCallsQueuedForOneModelHoldNoBudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(costing(300))
+		transport := limited(base, oneASecond, mistralrate.WithMonthlyBudget(3100))
+		calls := enqueue(transport, repeat(t.Context(), 0, 30))
+		succeed(t, transport, chat(t.Context(), "another"))
+		assert.Zero(t, time.Since(base.began))
+		calls.Wait()
+		assert.EqualValues(t, 3300, transport.Stats().MonthTokens, "only the last completion passes the budget")
+	})
+}
+
+func TestWaitingForTheBudgetDoesNotBunchCalls(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		slow := costing(2)
+		slow.takes = time.Minute
+		base := script(slow, costing(2))
+		burst(t, limited(base, oneASecond, mistralrate.WithMonthlyBudget(400)), 4)
+		assert.Equal(t, []time.Duration{0, 60 * time.Second, 61 * time.Second, 62 * time.Second}, base.sent())
+	})
+}
+
+func TestOneOdd429DoesNotSlowWhatFollows(t *testing.T) {
+	const generic = "x-ratelimit-limit: 100; x-ratelimit-reset: 60; x-ratelimit-remaining: "
+	for name, c := range map[string]struct{ usual, odd string }{
+		"with no headers":         {pair("req-minute", 3000, 2999), ""},
+		"with a long Retry-After": {generic + "99", generic + "0; retry-after: 120"},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			transport := mistralrate.NewTransport(script(step{headers: c.usual}, step{status: 429, headers: c.odd}, step{headers: c.usual}))
+			burst(t, transport, 1)
+			time.Sleep(30 * time.Second)
+			burst(t, transport, 1)
+			start := time.Now()
+			burst(t, transport, 300)
+			assert.Less(t, time.Since(start), 3*time.Minute)
+		})
+	}
+}
+
+func TestALearntMonthLastsUntilItsEnd(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(script(step{headers: pair("tokens-month", 1000, 100)}))
+		for range 31*48 - 1 {
+			burst(t, transport, 1)
+			time.Sleep(30 * time.Minute)
+			require.InDelta(t, 0, onlyQuota(t, transport).Limits[0].Remaining, 100)
+		}
+	})
 }
 
 func TestASlotIsFreedOnce(t *testing.T) {

@@ -40,9 +40,9 @@ type history struct {
 
 	// The throttle's word on the last attempt.
 	paced     bool          // it paused the quota, so a resend adds no traffic
-	probed    bool          // it was the probe; another call should take that risk next
 	quotaWait time.Duration // the least that a resend will queue
 	minPrompt int64
+	refusals  int // by the quota, in all
 }
 
 type historyKey struct{}

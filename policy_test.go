@@ -100,7 +100,7 @@ func TestRetryAfter(t *testing.T) {
 
 		"Sun, 02 Jan 2000 00:00:09 GMT; date: Sun, 02 Jan 2000 00:00:05 GMT": 4 * time.Second,
 
-		"0": backoff, "-3": backoff, "soon": backoff, "NaN": backoff, "1.2.3": backoff, "Fri, 31 Dec 1999 00:00:00 GMT": backoff,
+		"0": backoff, "0.0000001": backoff, "-3": backoff, "soon": backoff, "NaN": backoff, "1.2.3": backoff, "Fri, 31 Dec 1999 00:00:00 GMT": backoff,
 		"121": giveUp, "99999999999999999999999": giveUp,
 	} {
 		simulate(t, value, func(t *testing.T) {
@@ -191,6 +191,13 @@ func TestTheRetryBudget(t *testing.T) {
 		}
 		assert.Less(t, server.Counts().Attempts, 1150)
 		burst(t, transport, 1)
+
+		time.Sleep(3 * time.Minute)
+		before := server.Counts().Attempts
+		for range 10 {
+			do(transport, chat(t.Context(), "down"))
+		}
+		assert.Equal(t, before+60, server.Counts().Attempts, "it is full again after a calm")
 	})
 	simulate(t, "lets a burst all fail once", func(t *testing.T) {
 		burst(t, mistralrate.NewTransport(failing(func(c mistraltest.Call) bool { return c.Number <= 100 })), 100)

@@ -3,6 +3,7 @@ package mistralrate_test
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -115,5 +116,23 @@ func TestADeadlineBeforeALearntResetFailsAtOnce(t *testing.T) {
 		burst(t, transport, 1)
 		_ = refusal(t, do(transport, chat(within(t, 30*time.Second), "m")).err, mistralrate.ReasonDeadline)
 		assert.Zero(t, time.Since(base.began))
+	})
+}
+
+func TestAPauseTurnsAwayWaitersWhoCannotOutlastIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(step{status: 429, headers: "retry-after: 100", takes: time.Second}, step{})
+		transport := limited(base, mistralrate.Limits{MaxConcurrent: 1})
+		calls := enqueue(transport, repeat(t.Context(), 0, 2))
+		_ = refusal(t, do(transport, chat(within(t, time.Minute), "m")).err, mistralrate.ReasonDeadline)
+		assert.Equal(t, time.Second, time.Since(base.began))
+		calls.Wait()
+	})
+}
+
+func TestTheLargestLimitsRefuseNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		limits := mistralrate.Limits{RequestsPerSecond: math.MaxFloat64, TokensPerMinute: math.MaxInt64, TokensPerMonth: math.MaxInt64, MaxConcurrent: 3}
+		burst(t, limited(script(step{takes: time.Second}), limits, mistralrate.WithMaxWait(10*time.Second)), 9)
 	})
 }

@@ -83,8 +83,8 @@ type Alert struct {
 
 // WithAlert has hook called when the use of a learnt limit, a configured token
 // limit or the budget passes the threshold. It is called again only after use
-// has fallen below nine tenths of the threshold. Calls run the hook, so it
-// should be quick and safe for concurrent use.
+// has fallen below nine tenths of the threshold with no call queued. Calls run
+// the hook, so it should be quick and safe for concurrent use.
 func WithAlert(hook func(Alert)) Option {
 	return Option{"WithAlert", func(c *config) error {
 		c.alert = hook

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"log/slog"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -74,6 +75,15 @@ func TestAnAlertFiresOnceForEachCrossing(t *testing.T) {
 		}
 		assert.Equal(t, "m", alerts[0].Model)
 		assert.InDelta(t, 4, alerts[0].Limit.Remaining, 0)
+	})
+}
+
+func TestABacklogIsOneCrossing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var alerts atomic.Int32
+		server := mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(20, 1e6)})
+		burst(t, mistralrate.NewTransport(server, mistralrate.WithAlert(func(mistralrate.Alert) { alerts.Add(1) })), 110)
+		assert.EqualValues(t, 1, alerts.Load())
 	})
 }
 

@@ -101,6 +101,7 @@ func TestFailedCallsNameTheirErrorAndNoSecret(t *testing.T) {
 		opt    mistralrate.Option
 	}{
 		"401":                 {step{status: 401, body: "secret"}, mistralrate.Option{}},
+		"stream_error":        {step{body: `data: {"object":"error","message":"secret"}`}, mistralrate.Option{}},
 		"month_spent":         {step{}, mistralrate.WithMonthlyBudget(1)},
 		"*errors.errorString": {step{err: errors.New("secret")}, mistralrate.Option{}},
 	} {

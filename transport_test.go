@@ -17,6 +17,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 
 	"github.com/mistralrate/mistralrate"
 	"github.com/mistralrate/mistralrate/internal/wire"
@@ -191,6 +192,7 @@ func TestBadOptionsAreReportedByName(t *testing.T) {
 		{"WithBackoff", []mistralrate.Option{mistralrate.WithBackoff(time.Minute, time.Second)}},
 		{"WithMaxRetryAfter", []mistralrate.Option{mistralrate.WithMaxRetryAfter(0)}},
 		{"WithTracerProvider", []mistralrate.Option{mistralrate.WithTracerProvider(nil)}},
+		{"WithTracerProvider", []mistralrate.Option{mistralrate.WithTracerProvider((*sdktrace.TracerProvider)(nil))}},
 		{"WithMeterProvider", []mistralrate.Option{mistralrate.WithMeterProvider(nil)}},
 		{"WithAlert", []mistralrate.Option{mistralrate.WithAlert(nil)}},
 		{"WithAlertThreshold", []mistralrate.Option{mistralrate.WithAlertThreshold(80)}},

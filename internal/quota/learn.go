@@ -149,7 +149,7 @@ func (l *Ledger) pauseOrResume(now time.Time, p Policy, t Ticket, a Answer) {
 			l.Pause = pause{Began: l.Pause.Began}
 			l.Guess.recover(t.Sent)
 		}
-	case t.Probe:
+	case t.probe:
 		l.Pause.ProbeAt = time.Time{} // it told nothing: send another
 	}
 }

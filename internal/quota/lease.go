@@ -67,9 +67,6 @@ func (l *Lease) acquireWithBudget(ctx context.Context, budget *Gate) (err error)
 // Estimate is what the lease has reserved.
 func (l *Lease) Estimate() Estimate { return l.ticket.Estimate }
 
-// Probe reports whether the call was sent alone, to see if a pause can end.
-func (l *Lease) Probe() bool { return l.ticket.Probe }
-
 // Observe teaches the quota from the head of the response.
 func (l *Lease) Observe(a Answer) {
 	l.answer = a

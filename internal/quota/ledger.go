@@ -69,7 +69,7 @@ type Ask struct {
 type Ticket struct {
 	Estimate
 	Sent    time.Time
-	Probe   bool
+	probe   bool
 	queued  bool
 	counted [kinds]float64
 }
@@ -135,7 +135,7 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Ask) Decision {
 		}
 	}
 	l.count(now, kindRequests, 1)
-	d.Ticket = Ticket{Estimate: e, Sent: now, Probe: l.Pause.admit(now), queued: a.Queued, counted: l.Counted}
+	d.Ticket = Ticket{Estimate: e, Sent: now, probe: l.Pause.admit(now), queued: a.Queued, counted: l.Counted}
 	return d
 }
 
