@@ -109,8 +109,9 @@ func (m *meter) waitToFit(now time.Time, d demand, flight time.Duration) time.Du
 		return 0
 	}
 	level := m.Limit - m.Margin - pending - d.cost
-	if m.saturated() && m.alone() { // rivals could not see an overdraft coming
-		level += max(0, min(overdraft*m.Peak, 0.75*m.Limit)-m.Margin)
+	if m.saturated() {
+		ours := 1 / (1 + m.rivals()) // rivals cannot see an overdraft coming, so it shrinks fast
+		level += max(0, min(overdraft*m.Peak, 0.75*m.Limit)*ours*ours*ours-m.Margin)
 	}
 	if level < 0 {
 		return untilWoken
