@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -38,73 +39,97 @@ type config struct {
 	options     []mistralrate.Option
 }
 
-func parseFlags(args []string, help io.Writer) (config, error) {
-	var (
-		c      config
-		limits mistralrate.Limits
-	)
-	flags := flag.NewFlagSet("mistralrate-proxy", flag.ContinueOnError)
-	flags.SetOutput(io.Discard)
-	flags.StringVar(&c.listen, "listen", "127.0.0.1:8787", "`address` to serve on")
-	upstream := flags.String("upstream", "https://api.mistral.ai", "`URL` that every call goes to")
-	flags.Float64Var(&limits.RequestsPerSecond, "requests-per-second", 0, "ceiling for each model; may be below 1")
-	flags.Int64Var(&limits.TokensPerMinute, "tokens-per-minute", 0, "ceiling for each model")
-	flags.Int64Var(&limits.TokensPerMonth, "tokens-per-month", 0, "ceiling for each model")
-	flags.IntVar(&limits.MaxConcurrent, "max-concurrent", 0, "calls in flight for each model")
-	budget := flags.Int64("monthly-budget", 0, "`tokens` a month across all models and keys")
-	organization := flags.String("organization", "", "`name` under which all keys share their quotas")
-	retries := flags.Int("max-retries", 5, "times that a call may be sent again")
-	maxWait := flags.Duration("max-wait", 0, "longest wait in the queue, after which a call gets a 429")
-	maxQueue := flags.Int("max-queue", 50_000, "calls that may wait for each model")
-	buffered := flags.Int64("max-buffered-mib", 512, "memory for the request bodies of all calls, in MiB")
-	redisURL := flags.String("redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")
-	redisPrefix := flags.String("redis-prefix", defaultPrefix, "start of every Redis key")
-	redisRequired := flags.Bool("redis-required", false, "refuse calls while Redis is down")
+// settings are the flags as they were given.
+type settings struct {
+	listen, upstream, organization string
+	limits                         mistralrate.Limits
+	budget, bufferedMiB            int64
+	retries, maxQueue              int
+	maxWait                        time.Duration
+	redis, redisPrefix             string
+	redisRequired                  bool
+}
 
+func (s *settings) flags() *flag.FlagSet {
+	f := flag.NewFlagSet("mistralrate-proxy", flag.ContinueOnError)
+	f.SetOutput(io.Discard)
+	f.StringVar(&s.listen, "listen", "127.0.0.1:8787", "`address` to serve on")
+	f.StringVar(&s.upstream, "upstream", "https://api.mistral.ai", "`URL` that every call goes to")
+	f.Float64Var(&s.limits.RequestsPerSecond, "requests-per-second", 0, "ceiling for each model; may be below 1")
+	f.Int64Var(&s.limits.TokensPerMinute, "tokens-per-minute", 0, "ceiling for each model")
+	f.Int64Var(&s.limits.TokensPerMonth, "tokens-per-month", 0, "ceiling for each model")
+	f.IntVar(&s.limits.MaxConcurrent, "max-concurrent", 0, "ceiling on the calls in flight for each model")
+	f.Int64Var(&s.budget, "monthly-budget", 0, "`tokens` a month across all models and keys")
+	f.StringVar(&s.organization, "organization", "", "`name` under which all keys share their quotas")
+	f.IntVar(&s.retries, "max-retries", 5, "times that a call may be sent again")
+	f.DurationVar(&s.maxWait, "max-wait", 0, "longest wait in the queue, after which a call gets a 429")
+	f.IntVar(&s.maxQueue, "max-queue", 50_000, "calls that may wait for each model")
+	f.Int64Var(&s.bufferedMiB, "max-buffered-mib", 512, "memory for the request bodies of all calls, in MiB")
+	f.StringVar(&s.redis, "redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")
+	f.StringVar(&s.redisPrefix, "redis-prefix", defaultPrefix, "start of every Redis key")
+	f.BoolVar(&s.redisRequired, "redis-required", false, "refuse calls while Redis is down")
+	return f
+}
+
+func parseFlags(args []string, help io.Writer) (config, error) {
+	var s settings
+	flags := s.flags()
 	switch err := flags.Parse(args); {
 	case errors.Is(err, flag.ErrHelp):
 		_, _ = io.WriteString(help, usage)
 		flags.SetOutput(help)
 		flags.PrintDefaults()
-		return c, err
+		return config{}, err
 	case err != nil:
-		return c, fmt.Errorf("%w; see -help", err)
+		return config{}, fmt.Errorf("%w; see -help", err)
 	case flags.NArg() > 0:
-		return c, errors.New("it takes flags and no other arguments; see -help")
-	case (*redisRequired || *redisPrefix != defaultPrefix) && *redisURL == "":
-		return c, errors.New("-redis-required and -redis-prefix need -redis")
-	case !(limits.RequestsPerSecond >= 0) || min(limits.TokensPerMinute, limits.TokensPerMonth, int64(limits.MaxConcurrent), *budget, int64(*retries), int64(*maxWait)) < 0:
-		return c, errors.New("no ceiling, -monthly-budget, -max-retries or -max-wait may be negative")
-	case *maxQueue < 1:
-		return c, fmt.Errorf("-max-queue %d is not positive", *maxQueue)
-	case *buffered < 1 || *buffered > 1<<30:
-		return c, fmt.Errorf("-max-buffered-mib %d is out of range", *buffered)
+		return config{}, errors.New("it takes flags and no other arguments; see -help")
 	}
+	if err := s.validate(); err != nil {
+		return config{}, err
+	}
+	return s.config()
+}
 
-	// The URLs are not echoed, since they may hold passwords.
-	u, err := url.Parse(*upstream)
+func (s *settings) validate() error {
+	l := s.limits
+	switch {
+	case (s.redisRequired || s.redisPrefix != defaultPrefix) && s.redis == "":
+		return errors.New("-redis-required and -redis-prefix need -redis")
+	case l.RequestsPerSecond < 0 || min(l.TokensPerMinute, l.TokensPerMonth, int64(l.MaxConcurrent), s.budget, int64(s.retries), int64(s.maxWait)) < 0:
+		return errors.New("no ceiling, -monthly-budget, -max-retries or -max-wait may be negative")
+	case s.maxQueue < 1:
+		return fmt.Errorf("-max-queue %d is not positive", s.maxQueue)
+	case s.bufferedMiB < 1 || s.bufferedMiB > 1<<30:
+		return fmt.Errorf("-max-buffered-mib %d is out of range", s.bufferedMiB)
+	}
+	return nil
+}
+
+// config does not echo a bad URL, since it may hold a password.
+func (s *settings) config() (config, error) {
+	u, err := url.Parse(s.upstream)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || u.RawQuery != "" {
-		return c, errors.New("-upstream must be an http or https URL with no user or query, such as https://api.mistral.ai")
+		return config{}, errors.New("-upstream must be an http or https URL with no user or query, such as https://api.mistral.ai")
 	}
-	c.upstream, c.maxBuffered = u, *buffered<<20
-	c.options = []mistralrate.Option{
-		mistralrate.WithLimits(limits), mistralrate.WithMonthlyBudget(*budget),
-		mistralrate.WithMaxRetries(*retries), mistralrate.WithMaxWait(*maxWait), mistralrate.WithMaxQueue(*maxQueue),
+	options := []mistralrate.Option{
+		mistralrate.WithLimits(s.limits), mistralrate.WithMonthlyBudget(s.budget),
+		mistralrate.WithMaxRetries(s.retries), mistralrate.WithMaxWait(s.maxWait), mistralrate.WithMaxQueue(s.maxQueue),
 	}
-	if *organization != "" {
-		c.options = append(c.options, mistralrate.WithOrganization(*organization))
+	if s.organization != "" {
+		options = append(options, mistralrate.WithOrganization(s.organization))
 	}
-	if *redisURL != "" {
-		redisOptions, err := redis.ParseURL(*redisURL)
+	if s.redis != "" {
+		redisOptions, err := redis.ParseURL(s.redis)
 		if err != nil {
-			return c, errors.New("-redis must be a URL such as redis://:password@127.0.0.1:6379/0")
+			return config{}, errors.New("-redis must be a URL such as redis://:password@127.0.0.1:6379/0")
 		}
 		store := redisstore.New(redis.NewClient(redisOptions))
-		store.Prefix = *redisPrefix
-		c.options = append(c.options, mistralrate.WithStore(store))
+		store.Prefix = s.redisPrefix
+		options = append(options, mistralrate.WithStore(store))
 	}
-	if *redisRequired {
-		c.options = append(c.options, mistralrate.WithStoreRequired())
+	if s.redisRequired {
+		options = append(options, mistralrate.WithStoreRequired())
 	}
-	return c, nil
+	return config{s.listen, u, s.bufferedMiB << 20, options}, nil
 }

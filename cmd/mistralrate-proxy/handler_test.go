@@ -207,7 +207,7 @@ type stalling struct {
 	deadline time.Time
 }
 
-func (s *stalling) SetReadDeadline(at time.Time) error {
+func (s *stalling) SetReadDeadline(at time.Time) error { //nolint:unparam // http.ResponseController looks for this signature.
 	s.deadline = at
 	return nil
 }
