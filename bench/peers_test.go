@@ -23,7 +23,6 @@ var contenders = []contender{
 	{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return mistralrate.NewTransport(base) }},
 	{"go-retryablehttp", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return retrying(base) }},
 	{"failsafe-go", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
-		//nolint:bodyclose // The policy is of responses; it makes none.
 		policy := failsafehttp.NewRetryPolicyBuilder().WithMaxRetries(5).WithBackoff(time.Second, time.Minute).WithJitterFactor(0.25).ReturnLastFailure().Build()
 		return failsafehttp.NewRoundTripper(base, policy)
 	}},

@@ -38,12 +38,13 @@ func (l *spendLog) gradual() bool { return true }
 // spend charges amount, or refunds it, to the slot that holds at.
 func (l *spendLog) spend(at time.Time, amount float64) {
 	slot := int64(l.Span / logSlots)
+	begins := at.UnixNano() - at.UnixNano()%slot
 	i := len(l.Entries)
-	for i > 0 && l.Entries[i-1].Last.UnixNano()/slot > at.UnixNano()/slot {
+	for i > 0 && l.Entries[i-1].Last.UnixNano() >= begins+slot {
 		i--
 	}
 	switch {
-	case i > 0 && l.Entries[i-1].Last.UnixNano()/slot == at.UnixNano()/slot:
+	case i > 0 && l.Entries[i-1].Last.UnixNano() >= begins:
 		e := &l.Entries[i-1]
 		amount = max(amount, -e.Amount)
 		e.Last, e.Amount = later(e.Last, at), e.Amount+amount

@@ -97,7 +97,9 @@ func (m *meter) read(now time.Time, s sample, surprise bool) float64 {
 	believed, before := m.Counter.Best, m.Counter.best().used(now)
 	s.previous, s.alone = m.TakenAt, m.alone()
 	foreign := m.Counter.read(now, s, m.Usual/20)
-	m.setPace(now)
+	if s.Reset > 0 { // it may have shown the window to be longer
+		m.setPace(now)
+	}
 	m.Pace.take(now, m.share(foreign))
 	if s.busy {
 		m.Foreign += foreign

@@ -47,8 +47,12 @@ func (p *pacer) wait(now time.Time, amount float64) time.Duration {
 
 // take removes amount, or gives it back if it is negative.
 func (p *pacer) take(now time.Time, amount float64) {
-	p.at = later(p.at, now)
-	amount = min(amount, p.level(p.at)+1)
+	if amount == 0 {
+		return
+	}
+	if p.at = later(p.at, now); amount > 0 {
+		amount = min(amount, p.level(p.at)+1)
+	}
 	p.limiter.ReserveN(p.at, int(math.Ceil(clamp(amount, -1, 1)*parts)))
 }
 

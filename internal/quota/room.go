@@ -147,12 +147,20 @@ func (m *meter) admit(now time.Time, d demand, held time.Duration) {
 	case m.opensGroup(now): // if the server lets this one in, it will let in the rest
 		m.NextAt = now.Add(maxStride)
 	}
-	// Credit earned while callers wait would come out as a burst, and bursts
-	// repeat every window. Keep only enough to make up for short stalls.
+	m.Pace.take(now, m.share(d.cost)+m.forfeit(now, d, held))
+}
+
+// forfeit is the credit to drop. What is earned while callers wait would come
+// out as a burst, and bursts repeat every window, so only enough is kept to
+// make up for short stalls.
+func (m *meter) forfeit(now time.Time, d demand, held time.Duration) float64 {
+	if held == 0 {
+		return 0
+	}
 	kept := catchUp
 	if m.Resource == Tokens {
 		kept = max(tokenCatchUp, overdraft*m.share(m.Peak))
 	}
 	spare := m.Pace.level(now) - max(kept/(1+m.rivals()), 2*m.share(d.cost))
-	m.Pace.take(now, m.share(d.cost)+clamp(spare, 0, m.Pace.earned(held)))
+	return clamp(spare, 0, m.Pace.earned(held))
 }

@@ -21,10 +21,11 @@ func (w *window) end() time.Time { return w.Start.Add(w.Length) }
 
 // advance moves to the window that holds now and says how many have ended.
 func (w *window) advance(now time.Time) int {
-	ended := now.Sub(w.Start) / w.Length
-	if ended < 1 {
+	elapsed := now.Sub(w.Start)
+	if elapsed < w.Length {
 		return 0
 	}
+	ended := elapsed / w.Length
 	w.Start, w.Carried = w.Start.Add(ended*w.Length), w.Current
 	if ended > 1 {
 		w.Carried = 0
@@ -38,20 +39,29 @@ func (w *window) advance(now time.Time) int {
 
 // weight is the share of the window before that still counts.
 func (w *window) weight(now time.Time) float64 {
-	return clamp(float64(w.end().Sub(now))/float64(w.Length), 1e-9, 1)
+	return clamp(1-float64(now.Sub(w.Start))/float64(w.Length), 1e-9, 1)
 }
 
-func (w *window) used(now time.Time) float64 { return w.Current + w.Previous*w.weight(now) }
+// fading is what still counts of the window before.
+func (w *window) fading(now time.Time) float64 {
+	if w.Previous == 0 {
+		return 0
+	}
+	return w.Previous * w.weight(now)
+}
+
+func (w *window) used(now time.Time) float64 { return w.Current + w.fading(now) }
 
 func (w *window) gradual() bool { return !w.Resets }
 
 func (w *window) spend(_ time.Time, amount float64) { w.Current = max(0, w.Current+amount) }
 
 func (w *window) fallsTo(now time.Time, level float64) time.Duration {
-	left, length := w.end().Sub(now).Seconds(), w.Length.Seconds()
-	switch level = max(0, level); {
-	case w.used(now) <= level+1e-6:
+	if level = max(0, level); w.used(now) <= level+1e-6 {
 		return 0
+	}
+	left, length := w.end().Sub(now).Seconds(), w.Length.Seconds()
+	switch {
 	case w.Current <= level:
 		return seconds(left - length*(level-w.Current)/w.Previous)
 	case w.Resets:
@@ -72,7 +82,7 @@ func (w *window) soonest(now time.Time, level float64) time.Duration {
 
 // confirm notes a reading that only a fading window explains.
 func (w *window) confirm(now time.Time, s sample) {
-	if fading := w.Previous * w.weight(now); fading > float64(s.Limit)/4 && !s.refused && s.used() > w.Current+fading/2 {
+	if fading := w.fading(now); fading > float64(s.Limit)/4 && !s.refused && s.used() > w.Current+fading/2 {
 		w.Fades = true
 	}
 }
@@ -105,7 +115,10 @@ func (w *window) lower(now time.Time, s sample) {
 		}
 	}
 	w.Current = min(w.Current, most)
-	if w.Previous*w.weight(now) > 1 {
+	if w.Previous == 0 {
+		return
+	}
+	if w.fading(now) > 1 {
 		most++ // a fading count is rounded down
 	}
 	w.Previous = min(w.Previous, (most-w.Current)/w.weight(now))

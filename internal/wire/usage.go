@@ -53,28 +53,29 @@ func (r *resultReader) Write(p []byte) (int, error) {
 		return len(p), nil
 	}
 	if r.ID == "" {
-		r.id.search(p, `"id"`, func(v gjson.Result) { setOnce(&r.ID, v) })
+		r.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
 	}
 	if r.Model == "" {
-		r.model.search(p, `"model"`, func(v gjson.Result) { setOnce(&r.Model, v) })
+		r.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
 	}
-	r.finish.search(p, `"finish_reason"`, func(v gjson.Result) {
-		r.Failed = r.Failed || v.Str == "error"
-		if v.Str != "" && len(r.FinishReasons) < maxChoices {
-			r.FinishReasons = append(r.FinishReasons, CleanName(v.Str))
+	r.finish.search(p, `"finish_reason"`, func(v []byte) {
+		if r.noteError(v); len(r.FinishReasons) < maxChoices {
+			r.FinishReasons = append(r.FinishReasons, CleanName(gjson.ParseBytes(v).Str))
 		}
 	})
-	r.failure.search(p, `"object"`, func(v gjson.Result) { r.Failed = r.Failed || v.Str == "error" })
+	r.failure.search(p, `"object"`, r.noteError)
 	return len(p), nil
 }
 
-func setOnce(name *string, v gjson.Result) {
+func (r *resultReader) noteError(v []byte) { r.Failed = r.Failed || string(v) == `"error"` }
+
+func setOnce(name *string, v []byte) {
 	if *name == "" {
-		*name = CleanName(v.Str)
+		*name = CleanName(gjson.ParseBytes(v).Str)
 	}
 }
 
-func (r *resultReader) readUsage(v gjson.Result) {
+func (r *resultReader) readUsage(v []byte) {
 	var u Usage
 	var read func(key, value gjson.Result) bool
 	read = func(key, value gjson.Result) bool {
@@ -95,7 +96,7 @@ func (r *resultReader) readUsage(v gjson.Result) {
 		}
 		return true
 	}
-	if v.ForEach(read); u.Reported {
+	if gjson.ParseBytes(v).ForEach(read); u.Reported {
 		r.Usage = u
 	}
 }
@@ -105,7 +106,7 @@ type finder struct {
 	carry []byte // a key whose value is unfinished, or what may be the start of one
 }
 
-func (f *finder) search(p []byte, key string, found func(gjson.Result)) {
+func (f *finder) search(p []byte, key string, found func(value []byte)) {
 	for piece := range slices.Chunk(p, 32<<10) {
 		if len(f.carry) > 0 {
 			f.carry = append(f.carry, piece...)
@@ -116,7 +117,7 @@ func (f *finder) search(p []byte, key string, found func(gjson.Result)) {
 }
 
 // searchPiece returns the end of data that has to be seen again with more.
-func searchPiece(data []byte, key string, found func(gjson.Result)) []byte {
+func searchPiece(data []byte, key string, found func(value []byte)) []byte {
 	for {
 		// Quotes are everywhere, so the search is faster without the first.
 		i := bytes.Index(data, []byte(key[1:]))
@@ -130,7 +131,7 @@ func searchPiece(data []byte, key string, found func(gjson.Result)) []byte {
 				return data[i-1:]
 			}
 			if len(value) > 0 {
-				found(gjson.Parse(string(value)))
+				found(value)
 			}
 		}
 		data = after
