@@ -4,10 +4,12 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net/http"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -113,6 +115,20 @@ func TestBursts(t *testing.T) {
 			time.Sleep(2 * time.Minute)
 		}
 	})
+}
+
+func TestAColdBurstMeetsNo429WhenCallsOvertakeEachOther(t *testing.T) {
+	for seed := range uint64(30) {
+		simulate(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
+			server := mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(20, 1e6), ClockSkew: time.Duration(seed) * 1700 * time.Millisecond})
+			var sent atomic.Uint64
+			burst(t, mistralrate.NewTransport(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				time.Sleep(time.Duration(rand.New(rand.NewPCG(seed, sent.Add(1))).IntN(80)) * time.Millisecond)
+				return server.RoundTrip(req)
+			})), 70)
+			assert.Zero(t, server.Counts().Limited)
+		})
+	}
 }
 
 func TestASpentLimitOfAnyFormatIsWaitedFor(t *testing.T) {

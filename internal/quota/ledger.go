@@ -6,6 +6,7 @@
 package quota
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -17,6 +18,8 @@ const (
 	maxMeters = 16
 	// A limit that goes unmentioned for this many windows may have changed.
 	staleWindows = 5
+	// About how long a call may take to reach the server, with a new connection.
+	rushSeconds = 0.5
 )
 
 // A Policy is the configuration of one quota.
@@ -31,6 +34,7 @@ type Policy struct {
 type Ledger struct {
 	Meters  []*meter       `json:"meters,omitempty"`
 	Counted [kinds]float64 `json:"counted"` // all spend ever seen, to tell how old a reading is
+	Rush    float64        `json:"rush"`    // calls admitted in the last moment
 	Flight  time.Duration  `json:"flight"`  // how long calls usually take
 	Pause   pause          `json:"pause"`
 	Ramp    ramp           `json:"ramp"`
@@ -118,6 +122,7 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Ask) Decision {
 		return d
 	}
 
+	overtakable := l.rush(now)
 	l.Load = l.Load.plus(Load{1, 1, e.Cost, e.Cost}, +1)
 	if p.RequestsPerSecond > 0 {
 		l.Spacing.take(now, 1)
@@ -136,7 +141,16 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Ask) Decision {
 	}
 	l.count(now, kindRequests, 1)
 	d.Ticket = Ticket{Estimate: e, Sent: now, probe: l.Pause.admit(now), queued: a.Queued, counted: l.Counted}
+	d.Ticket.counted[kindRequests] -= overtakable
 	return d
+}
+
+// rush notes an admission, and returns how many calls went so shortly before it
+// that they may reach the server after it, and so be missing from its reading.
+func (l *Ledger) rush(now time.Time) float64 {
+	before := l.Rush * math.Exp(-max(0, now.Sub(l.Guess.Last).Seconds())/rushSeconds)
+	l.Rush = before + 1
+	return min(math.Round(before), float64(l.Load.Unanswered))
 }
 
 func (l *Ledger) refusal(now time.Time, p Policy, e Estimate) Decision {
