@@ -22,7 +22,7 @@ const (
 // An End is how a response body finished.
 type End struct {
 	Result
-	FirstByte time.Time // zero if nothing was read
+	FirstByte time.Time // zero if nothing was read, and without WantDetails
 	Err       error     // nil after EOF or Close
 }
 
@@ -38,7 +38,7 @@ type Watcher struct {
 	encoding   string
 	compressed []byte
 	firstByte  time.Time
-	end        End
+	err        error
 	ended      bool
 	listeners  []func(End)
 	room       [3]func(End) // for listeners: one for each layer
@@ -71,11 +71,13 @@ func IsStream(resp *http.Response) bool {
 	return strings.HasPrefix(strings.ToLower(headerValue(resp.Header, "Content-Type")), "text/event-stream")
 }
 
-// WantDetails asks for the whole Result, and not its usage only.
+// WantDetails asks for the whole End, and not its usage only.
 func (w *Watcher) WantDetails() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.reader.details = true
+	if w.reader.details == nil {
+		w.reader.details = &detailFinders{}
+	}
 }
 
 // OnEnd has listener called when the body ends, or now if it has.
@@ -87,9 +89,12 @@ func (w *Watcher) OnEnd(listener func(End)) {
 	}
 	w.mu.Unlock()
 	if ended {
-		listener(w.end)
+		listener(w.end())
 	}
 }
+
+// end needs no lock, since nothing changes once the body has ended.
+func (w *Watcher) end() End { return End{w.reader.Result, w.firstByte, w.err} }
 
 // OnClose has Close call f last. Unlike a listener, f may take its time
 // without holding back a read.
@@ -122,14 +127,15 @@ func (w *Watcher) Close() error {
 func (w *Watcher) see(p []byte) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.firstByte.IsZero() {
+	if w.ended {
+		return
+	}
+	if w.reader.details != nil && w.firstByte.IsZero() {
 		w.firstByte = time.Now()
 	}
-	switch {
-	case w.ended:
-	case w.encoding == "":
+	if w.encoding == "" {
 		_, _ = w.reader.Write(p)
-	default:
+	} else {
 		w.compressed = append(w.compressed, p[:min(len(p), maxCompressed-len(w.compressed))]...)
 	}
 }
@@ -146,14 +152,13 @@ func (w *Watcher) finish(err error) {
 	if w.encoding != "" {
 		inflate(&w.reader, w.compressed, w.encoding, maxInflated)
 	}
-	w.end = End{Result: w.reader.Result, FirstByte: w.firstByte, Err: err}
 	listeners := w.listeners
-	w.ended, w.listeners, w.compressed = true, nil, nil
+	w.ended, w.err, w.listeners, w.compressed = true, err, nil, nil
 	w.mu.Unlock()
 
 	defer w.told.Done()
 	for _, listener := range listeners {
-		listener(w.end)
+		listener(w.end())
 	}
 }
 

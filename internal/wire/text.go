@@ -49,8 +49,8 @@ func indexOr(p []byte, c byte) int {
 // \n and \". Prompts are long and full of those, so it takes eight bytes a step.
 func skipProse(p []byte) (length, escapes int) {
 	var carry uint64 // the last step ended on a backslash
-	for rest := p; len(rest) >= 8; rest, length = rest[8:], length+8 {
-		word := binary.LittleEndian.Uint64(rest)
+	for ; length+8 <= len(p); length += 8 {
+		word := binary.LittleEndian.Uint64(p[length : length+8])
 		slashes, quotes := bytesEqual(word, '\\'), bytesEqual(word, '"')
 		if slashes|quotes|carry == 0 {
 			continue
@@ -67,11 +67,11 @@ func skipProse(p []byte) (length, escapes int) {
 	return length, escapes
 }
 
-// bytesEqual sets the top bit of each byte of word that is c.
+// bytesEqual sets the top bit of each byte of word that is c, which is ASCII.
+// Calls on one word share half of the arithmetic.
 func bytesEqual(word uint64, c byte) uint64 {
 	const ones, low = 0x0101010101010101, 0x7f7f7f7f7f7f7f7f
-	word ^= ones * uint64(c)
-	return ^(word&low + low | word | low)
+	return ^((word&low ^ ones*uint64(c)) + low | (word | low))
 }
 
 // measureEscape gives the bytes that the escape at the start of p takes, and

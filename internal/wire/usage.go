@@ -43,27 +43,29 @@ func (u Usage) Cost(route Route) int64 {
 // sizes and event lengths make no difference, and memory is fixed.
 type resultReader struct {
 	Result
-	details                           bool // whether to look for more than the usage
-	usage, id, model, finish, failure finder
+	usage   finder
+	details *detailFinders // nil unless more than the usage is wanted
 }
+
+type detailFinders struct{ id, model, finish, failure finder }
 
 func (r *resultReader) Write(p []byte) (int, error) {
 	r.usage.search(p, `"usage"`, r.readUsage)
-	if !r.details {
+	if r.details == nil {
 		return len(p), nil
 	}
 	if r.ID == "" {
-		r.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
+		r.details.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
 	}
 	if r.Model == "" {
-		r.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
+		r.details.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
 	}
-	r.finish.search(p, `"finish_reason"`, func(v []byte) {
+	r.details.finish.search(p, `"finish_reason"`, func(v []byte) {
 		if r.noteError(v); len(r.FinishReasons) < maxChoices {
 			r.FinishReasons = append(r.FinishReasons, CleanName(gjson.ParseBytes(v).Str))
 		}
 	})
-	r.failure.search(p, `"object"`, r.noteError)
+	r.details.failure.search(p, `"object"`, r.noteError)
 	return len(p), nil
 }
 

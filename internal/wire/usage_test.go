@@ -18,7 +18,7 @@ import (
 )
 
 func resultOf(body string, readSize int) Result {
-	r := resultReader{details: true}
+	r := resultReader{details: &detailFinders{}}
 	for piece := range slices.Chunk([]byte(body), readSize) {
 		_, _ = r.Write(piece)
 	}
