@@ -45,7 +45,7 @@ fuzz:
 bench: bench-quota bench-cost bench-redis
 
 bench-quota:
-	cd bench && go test -timeout 1h -run Quota -peers -seeds 6 -chart ../docs/chart.svg
+	cd bench && go test -timeout 1h -run Quota -peers -chart ../docs/chart.svg
 
 bench-cost:
 	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models' -benchmem -count 5

@@ -15,7 +15,7 @@ import (
 
 var (
 	withPeers = flag.Bool("peers", false, "run the peers too")
-	seeds     = flag.Uint64("seeds", 3, "runs of each load; three cover 8, 400 and 50 workers")
+	seeds     = flag.Uint64("seeds", 6, "runs of each load; every three cover 8, 400 and 50 workers")
 	chartPath = flag.String("chart", "", "`file` to draw the chart in")
 )
 
