@@ -23,7 +23,7 @@ test-jaeger: bin/jaeger
 	JAEGER=$(CURDIR)/bin/jaeger go test -count=1 -v ./examples/jaeger
 
 jaeger: bin/jaeger
-	@bin/jaeger --config examples/jaeger/jaeger.yaml & jaeger=$$!; trap 'kill $$jaeger' EXIT; \
+	@bin/jaeger --config examples/jaeger/jaeger.yaml & jaeger=$$!; trap 'kill $$jaeger' EXIT; trap exit INT TERM; \
 	go run ./examples/jaeger && \
 	echo "This build of Jaeger has the API and no UI. It runs for ten minutes, or until Ctrl-C." && sleep 600
 
