@@ -17,7 +17,7 @@ func main() { fake.Run(connect) }
 
 type client struct{ sdk *openai.Client }
 
-func connect(url string) client {
+func connect(url string) fake.Client {
 	config := openai.DefaultConfig("your key")
 	config.BaseURL = url + "/v1" // https://api.mistral.ai/v1
 	config.HTTPClient = &http.Client{Transport: mistralrate.NewTransport(nil)}

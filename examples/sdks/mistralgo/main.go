@@ -19,9 +19,7 @@ func main() {
 
 type client struct{ sdk *mistral.MistralClient }
 
-var _ fake.Client = client{}
-
-func connect(url string) client {
+func connect(url string) fake.Client {
 	// One attempt and no timeout: the transport retries, and a call may queue for minutes.
 	return client{mistral.NewMistralClient("your key", url, 1, -1)}
 }

@@ -16,7 +16,7 @@ func main() { fake.Run(connect) }
 
 type client struct{ sdk openai.Client }
 
-func connect(url string) client {
+func connect(url string) fake.Client {
 	return client{openai.NewClient(
 		option.WithBaseURL(url+"/v1"), // https://api.mistral.ai/v1
 		option.WithAPIKey("your key"),

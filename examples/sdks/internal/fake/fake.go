@@ -51,7 +51,7 @@ type Client interface {
 }
 
 // Run shows each kind of call, through a client that connect makes for the API's URL.
-func Run[C Client](connect func(url string) C) {
+func Run(connect func(url string) Client) {
 	api := limited()
 	c := connect(api.URL)
 	chat, errChat := c.Chat()
@@ -66,7 +66,7 @@ func Run[C Client](connect func(url string) C) {
 
 // AssertBurstIsServed makes 12 of each kind of call at once, which is more than
 // two windows' worth for the chat model.
-func AssertBurstIsServed[C Client](t *testing.T, connect func(url string) C) {
+func AssertBurstIsServed(t *testing.T, connect func(url string) Client) {
 	t.Helper()
 	api := limited()
 	defer api.Close()
