@@ -108,9 +108,10 @@ func (m *meter) read(now time.Time, s sample, surprise bool) float64 {
 		m.takeCare()
 	}
 	m.Surprised = m.Surprised || surprise
-	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), m.Counter.best().used(now)))/(1+m.rivals())
+	after := m.Counter.best().used(now)
+	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), after))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.sent)
-	return max(0, m.Counter.best().used(now)-before)
+	return max(0, after-before)
 }
 
 // takeCare leaves more room, after a 429 for a call that seemed to fit.
