@@ -24,16 +24,6 @@ type Request struct {
 	payload payload
 }
 
-// Fields are the parts of a request body that bear on its cost.
-type Fields struct {
-	Model     string
-	Agent     string
-	Stream    bool
-	MaxTokens int64 // zero if absent
-	Text      int64 // bytes of text, however they are escaped or spaced
-	Media     int   // images, recordings and documents
-}
-
 // Subject is the model, or failing that the agent, or failing that the route.
 func (r *Request) Subject() string {
 	switch {
@@ -73,8 +63,9 @@ func Inspect(req *http.Request) (*http.Request, *Request, error) {
 		req = r.attach(req)
 	}
 	if model != "" {
-		r.Model = model
+		r.Model, r.ModelAt = model, Span{}
 	}
+	r.Hidden = r.Hidden || r.Agent != "" || !r.Replayable() || r.Name == conversation.Name && r.Model == ""
 	r.Model, r.Agent = CleanName(r.Model), CleanName(r.Agent)
 	return req, r, nil
 }

@@ -18,14 +18,18 @@ func fieldsOf(body string) Fields { return readFields("application/json", string
 
 func TestEverySpellingOfABodyReadsTheSame(t *testing.T) {
 	want := fieldsOf(`{"model":"m/1","stream":true,"max_tokens":50,"messages":[{"model":"no","content":"é日😀 \"model\":\"x\""}]}`)
-	assert.Equal(t, Fields{Model: "m/1", Stream: true, MaxTokens: 50, Text: 106}, want)
+	want.ModelAt, want.Prefixes = Span{}, nil
+	assert.Equal(t, Fields{Model: "m/1", Stream: true, MaxTokens: 50, Text: 106, input: messagesField}, want)
 	for name, body := range map[string]string{
 		"key order":   `{"messages":[{"content":"é日😀 \"model\":\"x\"","model":"no"}],"max_tokens":50,"stream":true,"model":"m/1"}`,
 		"white space": "\r\n{ \"model\" :\t\"m/1\" ,\r\n \"stream\": true\n, \"max_tokens\": 50 , \"messages\": [ {\"model\": \"no\", \"content\": \"é日😀 \\\"model\\\":\\\"x\\\"\" } ] }\n",
 		"escapes":     `{"mod\u0065l":"m\/1","stream":true,"max_tokens":50,"messages":[{"model":"no","content":"\u00e9\u65e5\ud83d\ude00 \u0022model\":\"x\""}]}`,
 		"a BOM":       "\uFEFF" + `{"model":"m/1","stream":true,"max_tokens":50,"messages":[{"model":"no","content":"é日😀 \"model\":\"x\""}]}`,
 	} {
-		assert.Equal(t, want, fieldsOf(body), name)
+		got := fieldsOf(body)
+		assert.JSONEq(t, `"m/1"`, body[got.ModelAt.Start:got.ModelAt.End], name)
+		got.ModelAt, got.Prefixes = Span{}, nil
+		assert.Equal(t, want, got, name)
 	}
 }
 
@@ -71,6 +75,7 @@ func FuzzRequest(f *testing.F) {
 		var model string
 		if utf8.ValidString(body) && len(body) < maxName && json.Unmarshal([]byte(body), &object) == nil && json.Unmarshal(object["model"], &model) == nil && model != "" {
 			require.Equal(t, model, got.Model)
+			require.Equal(t, string(object["model"]), body[got.ModelAt.Start:got.ModelAt.End])
 		}
 	})
 }

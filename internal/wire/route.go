@@ -16,16 +16,17 @@ type Route struct {
 	Tokens     bool   // the request's text is charged in tokens
 	Generates  bool   // so is a completion
 	PromptOnly bool   // the completion in its usage is not charged
+	Completion bool   // a chat or FIM completion, which another model could answer
 	Agentic    bool   // it may run tools that have quotas of their own
 }
 
-var chat = Route{Name: "/v1/chat/completions", Operation: "chat", Repeatable: true, Tokens: true, Generates: true}
+var chat = Route{Name: "/v1/chat/completions", Operation: "chat", Repeatable: true, Tokens: true, Generates: true, Completion: true}
 
 // inference lists the POST routes that run a model. They are matched by their
 // ends, since gateways and clouds put prefixes of their own in front.
 var inference = []Route{
 	chat,
-	{Name: "/v1/fim/completions", Operation: "text_completion", Repeatable: true, Tokens: true, Generates: true},
+	{Name: "/v1/fim/completions", Operation: "text_completion", Repeatable: true, Tokens: true, Generates: true, Completion: true},
 	{Name: "/v1/agents/completions", Operation: "invoke_agent", Repeatable: true, Tokens: true, Generates: true, Agentic: true},
 	{Name: "/v1/embeddings", Operation: "embeddings", Repeatable: true, Tokens: true},
 	{Name: "/v1/moderations", Operation: "moderation", Repeatable: true, Tokens: true, PromptOnly: true},

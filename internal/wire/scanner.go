@@ -3,7 +3,7 @@ package wire
 import (
 	"bytes"
 	"encoding/json"
-	"strconv"
+	"hash/maphash"
 )
 
 // A scanner reads Fields from JSON that is written to it in pieces, in one
@@ -11,7 +11,10 @@ import (
 // not validate: the server is the judge of that.
 type scanner struct {
 	Fields
+	offset   int64 // of the next byte
+	quoted   Span  // the last string
 	depth    int
+	section  field // the last key of the outer object
 	key      field // the last key
 	inMedia  int   // the depth of the media object being skipped, or zero
 	inValue  bool  // a colon has come since key
@@ -21,37 +24,14 @@ type scanner struct {
 	length   int64 // of the current string, once decoded
 	token    []byte
 	tokenBuf [maxName]byte
-}
 
-type field int
-
-const (
-	otherField field = iota
-	modelField
-	agentField
-	streamField
-	maxTokensField
-	mediaField
-)
-
-func fieldOf(key []byte) field {
-	switch string(key) {
-	case "model":
-		return modelField
-	case "agent_id":
-		return agentField
-	case "stream":
-		return streamField
-	case "max_tokens", "max_completion_tokens":
-		return maxTokensField
-	case "image_url", "input_audio", "document_url", "audio_url":
-		return mediaField
-	}
-	return otherField
+	inMessages bool
+	messages   maphash.Hash
 }
 
 func (s *scanner) Write(p []byte) (int, error) {
-	for rest := p; len(rest) > 0; {
+	end := s.offset + int64(len(p))
+	for rest := p; len(rest) > 0; s.offset = end - int64(len(rest)) {
 		switch {
 		case len(s.escape) > 0:
 			s.readEscape(rest[0])
@@ -78,15 +58,22 @@ func (s *scanner) WriteString(text string) (int, error) {
 }
 
 func (s *scanner) readSyntax(c byte) {
-	switch c {
-	case ' ', '\t', '\r', '\n':
+	if c == ' ' || c == '\t' || c == '\r' || c == '\n' {
 		return
+	}
+	if s.inMessages {
+		_ = s.messages.WriteByte(c)
+	}
+	switch c {
 	case '"':
-		s.inString, s.length, s.token = true, 0, s.tokenBuf[:0]
+		s.inString, s.length, s.token, s.quoted.Start = true, 0, s.tokenBuf[:0], s.offset
 		return
 	case ':':
 		s.key, s.inValue = fieldOf(s.decodedToken()), true
 		s.token, s.length = s.tokenBuf[:0], 0
+		if s.depth == 1 {
+			s.startSection()
+		}
 	case '{', '[':
 		s.depth++
 		if s.startsMedia() {
@@ -100,7 +87,9 @@ func (s *scanner) readSyntax(c byte) {
 		if s.depth == s.inMedia {
 			s.inMedia = 0
 		}
-		s.depth--
+		if s.depth--; s.inMessages && s.depth == 2 {
+			s.addPrefix(s.messages.Sum64())
+		}
 	default:
 		s.keep([]byte{c})
 	}
@@ -110,10 +99,11 @@ func (s *scanner) readSyntax(c byte) {
 // startsMedia counts the value that begins here if it is an image or the like.
 // A tool's schema may name a property so, which costs an allowance too many.
 func (s *scanner) startsMedia() bool {
-	if !s.inValue || s.key != mediaField || s.inMedia > 0 {
+	if !s.inValue || s.key != mediaField && s.key != documentURLField || s.inMedia > 0 {
 		return false
 	}
 	s.Media++
+	s.Hidden = s.Hidden || s.key == documentURLField && s.section != toolsField // it may have any number of pages
 	return true
 }
 
@@ -124,6 +114,9 @@ func (s *scanner) addText(n int64) {
 }
 
 func (s *scanner) keep(p []byte) {
+	if s.inMessages {
+		_, _ = s.messages.Write(p)
+	}
 	s.token = append(s.token, p[:min(len(p), cap(s.token)-len(s.token))]...)
 }
 
@@ -139,20 +132,14 @@ func (s *scanner) decodedToken() []byte {
 }
 
 func (s *scanner) endValue() {
-	if s.inValue && s.depth == 1 && s.key != otherField {
-		value := string(s.decodedToken())
-		isString := s.length > 0
+	if s.inValue && s.key != otherField {
 		switch {
-		case s.key == modelField && isString:
-			s.Model = value
-		case s.key == agentField && isString:
-			s.Agent = value
-		case s.key == streamField:
-			s.Stream = value == "true"
-		case s.key == maxTokensField:
-			if n, err := strconv.ParseFloat(value, 64); err == nil && n >= 1 && n < MaxCount {
-				s.MaxTokens = int64(n)
-			}
+		case s.depth == 1:
+			s.readSetting()
+		case s.section == toolsField:
+			s.readTool()
+		case s.key == fileField && s.length > 0:
+			s.Hidden = true
 		}
 	}
 	s.inValue, s.token = false, nil

@@ -31,7 +31,7 @@ func (s *scanner) readString(p []byte) []byte {
 	if i == len(p) || len(s.escape) > 0 {
 		return nil
 	}
-	if s.inString = false; !s.startsMedia() {
+	if s.inString, s.quoted.End = false, s.offset+int64(i)+1; !s.startsMedia() {
 		s.addText(s.length + 2)
 	}
 	return p[i+1:]
