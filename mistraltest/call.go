@@ -3,23 +3,22 @@ package mistraltest
 import (
 	"encoding/json"
 	"fmt"
-	"io"
 	"net/http"
-	"strings"
 	"time"
 )
-
-// maxBody bounds a request's body.
-const maxBody = 64 << 20
 
 // A Call is a request, as [Config.Reply] sees it.
 type Call struct {
 	Number    int // from 1, in order of arrival
 	Header    http.Header
-	Model     string
+	Route     string // as the API's reference spells it: "/v1/ocr", "/v1/conversations/{id}"
+	Model     string // that runs: the agent's or the conversation's if the body names none
 	Stream    bool
-	MaxTokens int64    // zero if absent
-	Texts     []string // of the messages, or the inputs to embed
+	MaxTokens int64 // of each choice; zero if absent
+	Choices   int   // n; zero if absent
+	// Texts are the messages or inputs, with the instructions, history and files
+	// that the server adds. For OCR and transcription it is the file or its URL.
+	Texts     []string
 	Images    int
 	Embedding bool
 }
@@ -28,8 +27,10 @@ type Call struct {
 type Reply struct {
 	Text             string
 	PromptTokens     int64
-	CachedTokens     int64 // the part of PromptTokens that is not charged
-	CompletionTokens int64
+	CachedTokens     int64         // the part of PromptTokens that is not charged
+	CompletionTokens int64         // of all choices
+	Pages            int64         // that OCR reads; at least 1
+	AudioSeconds     int64         // that a transcription hears; at least 1
 	Duration         time.Duration // until the last byte; a stream's first comes after a tenth of it
 	Fault            *Fault        // if set, the call fails and is not counted
 }
@@ -37,17 +38,26 @@ type Reply struct {
 func (r Reply) cost() int64 { return r.PromptTokens - r.CachedTokens + r.CompletionTokens }
 
 // DefaultReply answers at once with a few words. It charges a token for every
-// four bytes of text, and 400 for an image.
+// four bytes of text, and 400 for an image. A document has one page, and a
+// recording lasts a second.
 func DefaultReply(c Call) Reply {
+	const text = "Bonjour from the fake API."
+	switch c.Route {
+	case ocrRoute:
+		return Reply{Text: text, Pages: 1}
+	case transcriptionRoute:
+		return Reply{Text: text, AudioSeconds: 1, PromptTokens: 5, CompletionTokens: 8}
+	}
 	r := Reply{PromptTokens: 400 * int64(c.Images)}
 	for _, text := range c.Texts {
 		r.PromptTokens += 3 + int64(len(text))/4
 	}
 	if !c.Embedding {
-		r.Text, r.CompletionTokens = "Bonjour from the fake API.", 8
+		r.Text, r.CompletionTokens = text, 8
 		if c.MaxTokens > 0 {
 			r.CompletionTokens = min(r.CompletionTokens, c.MaxTokens)
 		}
+		r.CompletionTokens *= int64(max(1, c.Choices))
 	}
 	return r
 }
@@ -76,56 +86,4 @@ func apiError(status int, message, kind, code string) *Fault {
 func quote(text string) []byte {
 	data, _ := json.Marshal(text) // a string always marshals
 	return data
-}
-
-func readCall(r *http.Request) (Call, *Fault) {
-	call := Call{Header: r.Header, Embedding: strings.HasSuffix(r.URL.Path, "/embeddings")}
-	if r.Method != http.MethodPost || !call.Embedding && !strings.HasSuffix(r.URL.Path, "/chat/completions") {
-		return call, apiError(http.StatusNotFound, "mistraltest serves only chat completions and embeddings", "not_found", "404")
-	}
-	var body struct {
-		Model     string
-		Stream    bool
-		MaxTokens int64 `json:"max_tokens"`
-		Messages  []struct{ Content content }
-		Input     content
-	}
-	if err := json.NewDecoder(io.LimitReader(r.Body, maxBody)).Decode(&body); err != nil || body.Model == "" {
-		return call, apiError(http.StatusUnprocessableEntity, "The body is not a JSON request that names a model", "invalid_request_error", "422")
-	}
-	_, _ = io.Copy(io.Discard, r.Body) // so that net/http notices a caller who hangs up
-	call.Model, call.Stream, call.MaxTokens, call.Texts = body.Model, body.Stream, body.MaxTokens, body.Input.texts
-	for _, m := range body.Messages {
-		call.Texts, call.Images = append(call.Texts, m.Content.texts...), call.Images+m.Content.images
-	}
-	return call, nil
-}
-
-// content is a string, a typed part, or a list of either.
-type content struct {
-	texts  []string
-	images int
-}
-
-func (c *content) UnmarshalJSON(data []byte) error {
-	switch data[0] {
-	case '"':
-		c.texts = []string{""}
-		return json.Unmarshal(data, &c.texts[0])
-	case '[':
-		var parts []content
-		err := json.Unmarshal(data, &parts)
-		for _, part := range parts {
-			c.texts, c.images = append(c.texts, part.texts...), c.images+part.images
-		}
-		return err
-	}
-	var part struct{ Type, Text string }
-	err := json.Unmarshal(data, &part)
-	if part.Type == "image_url" {
-		c.images = 1
-	} else if part.Text != "" {
-		c.texts = []string{part.Text}
-	}
-	return err
 }

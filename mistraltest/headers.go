@@ -11,23 +11,23 @@ import (
 // The methods in this file must hold the server's lock.
 
 // refuse writes the headers of a 429 for l, and returns its body.
-func (s *Server) refuse(h http.Header, call Call, l Limit) *Fault {
+func (s *Server) refuse(h http.Header, j *job, l Limit) *Fault {
 	if s.config.Headers == LegacyHeaders && l.Resource == Requests {
-		s.writeLimits(h, call)
+		s.writeLimits(h, j)
 		return &Fault{Status: http.StatusTooManyRequests, Body: `{"message":"Requests rate limit exceeded"}`}
 	}
-	s.writeLimit(h, call, l)
+	s.writeLimit(h, j, l)
 	return apiError(http.StatusTooManyRequests, "Rate limit exceeded", "rate_limited", "1300")
 }
 
-func (s *Server) writeLimits(h http.Header, call Call) {
-	for _, l := range s.limits {
-		s.writeLimit(h, call, l)
+func (s *Server) writeLimits(h http.Header, j *job) {
+	for l := range s.limitsOn(j) {
+		s.writeLimit(h, j, l)
 	}
 }
 
-func (s *Server) writeLimit(h http.Header, call Call, l Limit) {
-	c, now := s.counter(call, l), s.now()
+func (s *Server) writeLimit(h http.Header, j *job, l Limit) {
+	c, now := s.counter(j, l), s.now()
 	pair := func(format string) {
 		h.Set(fmt.Sprintf(format, "limit"), strconv.FormatInt(l.Max, 10))
 		h.Set(fmt.Sprintf(format, "remaining"), strconv.FormatInt(max(0, l.Max-c.used(now, l)), 10))
@@ -48,10 +48,12 @@ func (s *Server) writeLimit(h http.Header, call Call, l Limit) {
 	}
 }
 
-func (s *Server) writeCost(h http.Header, reply Reply) {
-	names := map[Format]string{MistralHeaders: "X-Ratelimit-Tokens-Query-Cost", LegacyHeaders: "Ratelimitbysize-Query-Cost"}
-	if name, ok := names[s.config.Headers]; ok {
-		h.Set(name, strconv.FormatInt(reply.cost(), 10))
+func (s *Server) writeCost(h http.Header, j *job) {
+	switch resource, cost := j.route.resource, strconv.FormatInt(j.cost(), 10); {
+	case s.config.Headers == MistralHeaders && resource != "":
+		h.Set("x-ratelimit-"+string(resource)+"-query-cost", cost)
+	case s.config.Headers == LegacyHeaders && resource == Tokens:
+		h.Set("Ratelimitbysize-Query-Cost", cost)
 	}
 }
 

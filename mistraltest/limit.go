@@ -16,10 +16,15 @@ type Limit struct {
 // A Resource is what a [Limit] counts.
 type Resource string
 
-// The resources, as headers spell them.
+// The resources, as headers spell them. Every call to a model uses a request,
+// and one of the others. It is refused unless its prompt, or all of its pages,
+// seconds or characters, fit in what is left.
 const (
-	Requests Resource = "req"
-	Tokens   Resource = "tokens"
+	Requests     Resource = "req"
+	Tokens       Resource = "tokens"
+	Pages        Resource = "ocr-pages"        // of OCR
+	AudioSeconds Resource = "audio-seconds"    // of transcription
+	Characters   Resource = "input-characters" // of speech
 )
 
 // A Law is how a window gives back what was spent. Calendar windows follow the

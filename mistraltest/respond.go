@@ -2,7 +2,6 @@ package mistraltest
 
 import (
 	"compress/gzip"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
@@ -27,12 +26,12 @@ func (s *Server) writeHead(w http.ResponseWriter, r *http.Request, status int) {
 }
 
 // complete answers when the work is done, with headers that include its cost.
-func (s *Server) complete(w http.ResponseWriter, r *http.Request, call Call, reply Reply) {
-	served := sleep(r.Context(), reply.Duration)
+func (s *Server) complete(w http.ResponseWriter, r *http.Request, j *job) {
+	served := sleep(r.Context(), j.reply.Duration)
 	s.mu.Lock()
-	s.charge(call, reply, served)
-	s.writeLimits(w.Header(), call)
-	s.writeCost(w.Header(), reply)
+	s.charge(j, served)
+	s.writeLimits(w.Header(), j)
+	s.writeCost(w.Header(), j)
 	s.mu.Unlock()
 	if !served {
 		return
@@ -47,53 +46,35 @@ func (s *Server) complete(w http.ResponseWriter, r *http.Request, call Call, rep
 		body = zipped
 	}
 	s.writeHead(w, r, http.StatusOK)
-	if call.Embedding {
-		vectors := make([]string, len(call.Texts))
-		for i, text := range call.Texts {
-			vectors[i] = fmt.Sprintf(`{"object":"embedding","embedding":[%d,0.5,-0.25],"index":%d}`, len(text), i)
-		}
-		_, _ = fmt.Fprintf(body, `{%s,"data":[%s],%s}`, s.envelope(call, "list"), strings.Join(vectors, ","), usage(reply))
-		return
-	}
-	_, _ = fmt.Fprintf(body, `{%s,%s,"choices":[{"index":0,"finish_reason":"stop","message":{"role":"assistant","tool_calls":null,"content":%s}}]}`,
-		s.envelope(call, "chat.completion"), usage(reply), quote(reply.Text))
+	_, _ = io.WriteString(body, j.route.body(j, s.now()))
 }
 
 // stream sends a word an event. Its headers leave out its own tokens.
-func (s *Server) stream(w http.ResponseWriter, r *http.Request, call Call, reply Reply) {
-	served := sleep(r.Context(), reply.Duration/10)
+func (s *Server) stream(w http.ResponseWriter, r *http.Request, j *job) {
+	served := sleep(r.Context(), j.reply.Duration/10)
 	if !s.config.BareStreams {
 		s.mu.Lock()
-		s.writeLimits(w.Header(), call)
+		s.writeLimits(w.Header(), j)
 		s.mu.Unlock()
 	}
 	w.Header().Set("Content-Type", "text/event-stream; charset=utf-8")
 	s.writeHead(w, r, http.StatusOK)
 
-	send := func(text, finish, more string) {
-		_, _ = fmt.Fprintf(w, "data: {%s,\"choices\":[{\"index\":0,\"delta\":{\"role\":\"assistant\",\"content\":%s},\"finish_reason\":%s}]%s}\n\n",
-			s.envelope(call, "chat.completion.chunk"), quote(text), finish, more)
-		_ = http.NewResponseController(w).Flush()
-	}
-	words := strings.SplitAfter(reply.Text, " ")
+	events := j.route.events(j, s.now())
+	words := strings.SplitAfter(j.reply.Text, " ")
 	for _, word := range words {
-		send(word, "null", "")
-		served = served && sleep(r.Context(), (reply.Duration-reply.Duration/10)/time.Duration(len(words)))
+		_, _ = io.WriteString(w, events.first+events.word(word))
+		_ = http.NewResponseController(w).Flush()
+		events.first = ""
+		served = served && sleep(r.Context(), (j.reply.Duration-j.reply.Duration/10)/time.Duration(len(words)))
 	}
 	s.mu.Lock()
-	s.charge(call, reply, served)
+	s.charge(j, served)
 	s.mu.Unlock()
 	if served && sleep(r.Context(), s.config.NetworkDelay) {
-		send("", `"stop"`, ","+usage(reply))
-		_, _ = io.WriteString(w, "data: [DONE]\n\n")
+		for _, event := range events.last {
+			_, _ = io.WriteString(w, event)
+			_ = http.NewResponseController(w).Flush()
+		}
 	}
-}
-
-func (s *Server) envelope(call Call, object string) string {
-	return fmt.Sprintf(`"id":"fake-%d","object":%q,"created":%d,"model":%s`, call.Number, object, s.now().Unix(), quote(call.Model))
-}
-
-func usage(r Reply) string {
-	return fmt.Sprintf(`"usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}`,
-		r.PromptTokens, r.PromptTokens+r.CompletionTokens, r.CompletionTokens, r.CachedTokens)
 }

@@ -1,9 +1,11 @@
 // Package mistraltest is a fake Mistral API for tests.
 //
-// It serves chat completions, streams and embeddings, and enforces rate limits
-// as recordings of the real API show them: requests count on arrival and tokens
-// on completion, a call is refused when its prompt exceeds what is left, and a
-// 429 carries only the limit that refused. Each model has its own counters.
+// It serves chat, FIM and agents' completions, conversations, embeddings, OCR,
+// transcription and speech, and it stores the agents and files that are posted
+// to it. It enforces rate limits as recordings of the real API show them:
+// requests count on arrival and tokens on completion, a call is refused when
+// its prompt exceeds what is left, and a 429 carries only the limit that
+// refused. Each model has its own counters.
 //
 // A [Server] is an [http.Handler], and also an [http.RoundTripper] that needs
 // no socket, so under [testing/synctest] an hour of traffic takes a moment.
@@ -12,10 +14,13 @@ package mistraltest
 import (
 	"context"
 	"fmt"
+	"iter"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"time"
+	"unicode/utf8"
 )
 
 // Config describes a fake API. The zero value has no limits and answers at once.
@@ -23,6 +28,9 @@ type Config struct {
 	Limits  []Limit
 	Headers Format // MistralHeaders by default
 
+	// Strict answers 404 to a path that only ends as one of the API's does, and to
+	// a file that was never uploaded, and 401 to a request without a bearer token.
+	Strict bool
 	// BareStreams leaves limit headers off streams, as the API did for a year.
 	BareStreams bool
 	// ClockSkew is how far the server's clock is ahead of the caller's.
@@ -62,6 +70,7 @@ type Server struct {
 	mu       sync.Mutex
 	limits   []Limit
 	counters map[counterKey]*counter // for each model that is called: a test's own bound
+	stored   map[string]prompt       // agents, conversations and files by id: likewise
 	counts   Counts
 }
 
@@ -76,7 +85,7 @@ func NewServer(c Config) *Server {
 	if c.Reply == nil {
 		c.Reply = DefaultReply
 	}
-	s := &Server{config: c, counters: map[counterKey]*counter{}}
+	s := &Server{config: c, counters: map[counterKey]*counter{}, stored: map[string]prompt{}}
 	s.SetLimits(c.Limits...)
 	return s
 }
@@ -102,9 +111,18 @@ func (s *Server) Counts() Counts {
 
 func (s *Server) now() time.Time { return time.Now().Add(s.config.ClockSkew).Round(0) }
 
+// A job is a call that is being served.
+type job struct {
+	Call
+	route route
+	reply Reply
+	id    string // under which it is stored, if its route stores it
+	keep  prompt
+}
+
 // ServeHTTP implements [http.Handler].
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	call, problem := readCall(r)
+	j, problem := s.read(r)
 	if !sleep(r.Context(), s.config.NetworkDelay) {
 		return
 	}
@@ -114,63 +132,102 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	s.mu.Lock()
 	s.counts.Attempts++
-	call.Number = s.counts.Attempts
+	j.Number = s.counts.Attempts
 	s.mu.Unlock()
-	w.Header().Set("Mistral-Correlation-Id", fmt.Sprintf("fake-%d", call.Number))
+	w.Header().Set("Mistral-Correlation-Id", fmt.Sprintf("fake-%d", j.Number))
 
-	reply := s.config.Reply(call)
-	switch fault := s.admit(w.Header(), call, reply); {
+	j.reply = s.config.Reply(j.Call)
+	switch fault := s.admit(w.Header(), j); {
 	case fault != nil:
 		s.fail(w, r, fault)
-	case call.Stream:
-		s.stream(w, r, call, reply)
+	case j.Stream && j.route.events != nil:
+		s.stream(w, r, j)
 	default:
-		s.complete(w, r, call, reply)
+		s.complete(w, r, j)
 	}
 }
 
 // admit counts the request, or returns the fault that it meets.
-func (s *Server) admit(h http.Header, call Call, reply Reply) *Fault {
+func (s *Server) admit(h http.Header, j *job) *Fault {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if reply.Fault != nil {
+	if j.reply.Fault != nil {
 		s.counts.Faults++
-		return reply.Fault
+		return j.reply.Fault
 	}
 	now := s.now()
-	for _, l := range s.limits {
-		need := int64(1)
-		if l.Resource == Tokens {
-			need = max(1, reply.PromptTokens)
-		}
-		if c := s.counter(call, l); l.Max-c.used(now, l) < need {
+	for l := range s.limitsOn(j) {
+		if l.Max-s.counter(j, l).used(now, l) < j.need(l.Resource) {
 			s.counts.Limited++
-			return s.refuse(h, call, l)
+			return s.refuse(h, j, l)
 		}
 	}
-	s.spend(call, Requests, 1)
+	s.spend(j, Requests, 1)
+	s.store(j)
 	return nil
 }
 
-// charge counts the tokens of a call that has ended. It must hold the lock.
-func (s *Server) charge(call Call, reply Reply, served bool) {
-	s.spend(call, Tokens, reply.cost())
-	s.counts.Tokens += reply.cost()
+// need is how much of resource must be left for j to be admitted.
+func (j *job) need(resource Resource) int64 {
+	switch resource {
+	case Tokens:
+		return max(1, j.reply.PromptTokens)
+	case j.route.resource:
+		return j.cost()
+	}
+	return 1
+}
+
+// cost is what j is charged of its route's resource.
+func (j *job) cost() int64 {
+	switch j.route.resource {
+	case Tokens:
+		return j.reply.cost()
+	case Pages:
+		return max(1, j.reply.Pages)
+	case AudioSeconds:
+		return max(1, j.reply.AudioSeconds)
+	case Characters:
+		return int64(utf8.RuneCountInString(strings.Join(j.Texts, "")))
+	}
+	return 0
+}
+
+// The server's methods below must hold the lock.
+
+// limitsOn yields the limits that j draws on: none unless it runs a model.
+func (s *Server) limitsOn(j *job) iter.Seq[Limit] {
+	return func(yield func(Limit) bool) {
+		for _, l := range s.limits {
+			ofOtherRoutes := l.Resource != j.route.resource && slices.Contains([]Resource{Tokens, Pages, AudioSeconds, Characters}, l.Resource)
+			if j.route.resource != "" && !ofOtherRoutes && !yield(l) {
+				return
+			}
+		}
+	}
+}
+
+// charge counts the cost of a call that has ended.
+func (s *Server) charge(j *job, served bool) {
+	s.spend(j, j.route.resource, j.cost())
+	if j.route.resource == Tokens {
+		s.counts.Tokens += j.cost()
+	}
 	if served {
 		s.counts.Served++
 	}
 }
 
-func (s *Server) spend(call Call, resource Resource, amount int64) {
-	for _, l := range s.limits {
+func (s *Server) spend(j *job, resource Resource, amount int64) {
+	for l := range s.limitsOn(j) {
 		if l.Resource == resource {
-			s.counter(call, l).add(s.now(), l, amount)
+			s.counter(j, l).add(s.now(), l, amount)
 		}
 	}
 }
 
-func (s *Server) counter(call Call, l Limit) *counter {
-	key := counterKey{call.Model, l.Resource, l.Window}
+func (s *Server) counter(j *job, l Limit) *counter {
+	key := counterKey{j.Model, l.Resource, l.Window}
 	if s.counters[key] == nil {
 		s.counters[key] = &counter{}
 	}

@@ -30,6 +30,10 @@ func send(t *testing.T, server *mistraltest.Server, body string) (answer, error)
 	t.Helper()
 	req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, "http://127.0.0.1/v1/chat/completions", strings.NewReader(body))
 	require.NoError(t, err)
+	return exchange(server, req)
+}
+
+func exchange(server *mistraltest.Server, req *http.Request) (answer, error) {
 	resp, err := server.RoundTrip(req)
 	if err != nil {
 		return answer{}, err

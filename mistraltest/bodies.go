@@ -1,0 +1,122 @@
+package mistraltest
+
+import (
+	"encoding/base64"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// events are the parts of a stream.
+type events struct {
+	first string
+	word  func(string) string
+	last  []string
+}
+
+func completionBody(j *job, now time.Time) string {
+	choices := list(max(1, j.Choices), func(i int) string {
+		return fmt.Sprintf(`{"index":%d,"finish_reason":"stop","message":{"role":"assistant","tool_calls":null,"content":%s}}`, i, quote(j.reply.Text))
+	})
+	return fmt.Sprintf(`{%s,%s,"choices":%s}`, envelope(j, now, "chat.completion"), usage(j.reply), choices)
+}
+
+func completionEvents(j *job, now time.Time) events {
+	chunk := func(text, finish, more string) string {
+		choices := list(max(1, j.Choices), func(i int) string {
+			return fmt.Sprintf(`{"index":%d,"delta":{"role":"assistant","content":%s},"finish_reason":%s}`, i, quote(text), finish)
+		})
+		return fmt.Sprintf("data: {%s,\"choices\":%s%s}\n\n", envelope(j, now, "chat.completion.chunk"), choices, more)
+	}
+	return events{
+		word: func(word string) string { return chunk(word, "null", "") },
+		last: []string{chunk("", `"stop"`, ","+usage(j.reply)), "data: [DONE]\n\n"},
+	}
+}
+
+func embeddingsBody(j *job, now time.Time) string {
+	vectors := list(len(j.Texts), func(i int) string {
+		return fmt.Sprintf(`{"object":"embedding","embedding":[%d,0.5,-0.25],"index":%d}`, len(j.Texts[i]), i)
+	})
+	return fmt.Sprintf(`{%s,"data":%s,%s}`, envelope(j, now, "list"), vectors, usage(j.reply))
+}
+
+func conversationBody(j *job, _ time.Time) string {
+	return fmt.Sprintf(`{"object":"conversation.response","conversation_id":%s,"outputs":[{"object":"entry","type":"message.output",%s}],%s}`,
+		quote(j.id), output(j, j.reply.Text), usage(j.reply))
+}
+
+func conversationEvents(j *job, _ time.Time) events {
+	return events{
+		first: namedEvent("conversation.response.started", fmt.Sprintf(`"conversation_id":%s`, quote(j.id))),
+		word:  func(word string) string { return namedEvent("message.output.delta", output(j, word)) },
+		last:  []string{namedEvent("conversation.response.done", usage(j.reply))},
+	}
+}
+
+func output(j *job, text string) string {
+	agent := []byte("null")
+	if j.keep.agent != "" {
+		agent = quote(j.keep.agent)
+	}
+	return fmt.Sprintf(`"id":"fake-%d","agent_id":%s,"model":%s,"role":"assistant","content":%s`, j.Number, agent, quote(j.Model), quote(text))
+}
+
+func ocrBody(j *job, _ time.Time) string {
+	pages := list(int(j.cost()), func(i int) string {
+		return fmt.Sprintf(`{"index":%d,"markdown":%s,"images":[],"dimensions":null}`, i, quote(j.reply.Text))
+	})
+	return fmt.Sprintf(`{"pages":%s,"model":%s,"usage_info":{"pages_processed":%d,"doc_size_bytes":%d}}`, pages, quote(j.Model), j.cost(), size(j))
+}
+
+func transcriptionBody(j *job, _ time.Time) string { return "{" + transcript(j) + "}" }
+
+func transcriptionEvents(j *job, _ time.Time) events {
+	return events{
+		word: func(word string) string {
+			return namedEvent("transcription.text.delta", fmt.Sprintf(`"text":%s`, quote(word)))
+		},
+		last: []string{namedEvent("transcription.done", transcript(j))},
+	}
+}
+
+func transcript(j *job) string {
+	r := j.reply
+	return fmt.Sprintf(`"model":%s,"text":%s,"language":null,"segments":[],"usage":{"prompt_audio_seconds":%d,"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d}`,
+		quote(j.Model), quote(r.Text), j.cost(), r.PromptTokens, r.PromptTokens+r.CompletionTokens, r.CompletionTokens)
+}
+
+func speechBody(j *job, _ time.Time) string {
+	return fmt.Sprintf(`{"audio_data":%q}`, base64.StdEncoding.EncodeToString([]byte(j.reply.Text)))
+}
+
+func agentBody(j *job, _ time.Time) string {
+	return fmt.Sprintf(`{"id":%s,"object":"agent","model":%s}`, quote(j.id), quote(j.keep.model))
+}
+
+func fileBody(j *job, now time.Time) string {
+	return fmt.Sprintf(`{"id":%s,"object":"file","bytes":%d,"created_at":%d}`, quote(j.id), size(j), now.Unix())
+}
+
+func size(j *job) int { return len(strings.Join(j.Texts, "")) }
+
+func envelope(j *job, now time.Time, object string) string {
+	return fmt.Sprintf(`"id":"fake-%d","object":%q,"created":%d,"model":%s`, j.Number, object, now.Unix(), quote(j.Model))
+}
+
+func usage(r Reply) string {
+	return fmt.Sprintf(`"usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}`,
+		r.PromptTokens, r.PromptTokens+r.CompletionTokens, r.CompletionTokens, r.CachedTokens)
+}
+
+func namedEvent(name, members string) string {
+	return fmt.Sprintf("event: %s\ndata: {\"type\":%[1]q,%s}\n\n", name, members)
+}
+
+func list(n int, item func(i int) string) string {
+	items := make([]string, n)
+	for i := range items {
+		items[i] = item(i)
+	}
+	return "[" + strings.Join(items, ",") + "]"
+}
