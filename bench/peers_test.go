@@ -18,9 +18,27 @@ type contender struct {
 	client sim.Client
 }
 
-// The peers retry as ours does by default: 5 times, from 1 s doubling to 60 s.
-var contenders = []contender{
-	{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return mistralrate.NewTransport(base) }},
+var (
+	ours = contender{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
+		transport := mistralrate.NewTransport(base)
+		return roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			if p := sim.Priority(req); p != 0 {
+				req = req.WithContext(mistralrate.ContextWithPriority(req.Context(), mistralrate.Priority(p)))
+			}
+			return transport.RoundTrip(req)
+		})
+	}}
+	informed = contender{"Informed", sim.Informed}
+)
+
+// peers keep go-retryablehttp's defaults: 4 retries, from 1 s doubling to 30 s.
+var peers = []contender{
+	{"Plain", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return plain(base) }},
+	{"Told", func(base http.RoundTripper, l sim.Load) http.RoundTripper { return plain(told(base, l.Limits)) }},
+}
+
+// On the steady backlog, the peers retry as ours does by default: 5 times, from 1 s doubling to 60 s.
+var steadyPeers = []contender{
 	{"go-retryablehttp", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return retrying(base) }},
 	{"failsafe-go", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
 		policy := failsafehttp.NewRetryPolicyBuilder().WithMaxRetries(5).WithBackoff(time.Second, time.Minute).WithJitterFactor(0.25).ReturnLastFailure().Build()
@@ -29,11 +47,16 @@ var contenders = []contender{
 	{"x/time/rate, told the limits", func(base http.RoundTripper, l sim.Load) http.RoundTripper { return retrying(told(base, l.Limits)) }},
 }
 
-func retrying(base http.RoundTripper) http.RoundTripper {
+func plain(base http.RoundTripper) *retryablehttp.RoundTripper {
 	client := retryablehttp.NewClient()
 	client.HTTPClient, client.Logger = &http.Client{Transport: base}, nil
-	client.RetryMax, client.RetryWaitMax = 5, time.Minute
 	return &retryablehttp.RoundTripper{Client: client}
+}
+
+func retrying(base http.RoundTripper) http.RoundTripper {
+	transport := plain(base)
+	transport.Client.RetryMax, transport.Client.RetryWaitMax = 5, time.Minute
+	return transport
 }
 
 type roundTripFunc func(*http.Request) (*http.Response, error)
@@ -41,17 +64,22 @@ type roundTripFunc func(*http.Request) (*http.Response, error)
 func (f roundTripFunc) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
 
 // told paces evenly at the limits that hold at the start. It takes a call to
-// cost a token for every four bytes, and 250 for its completion, which is the true mean.
+// cost a token for every four bytes, and 250 for its completion, which is the steady
+// backlog's true mean. It takes a document to have the mean of 150 pages.
 func told(base http.RoundTripper, limits []mistraltest.Limit) http.RoundTripper {
 	for _, l := range limits {
 		next, burst := base, 1
-		if l.Resource == mistraltest.Tokens {
+		if l.Resource != mistraltest.Requests {
 			burst = int(l.Max)
 		}
 		limiter := rate.NewLimiter(rate.Limit(float64(l.Max)/l.Window.Seconds()), burst)
 		limiter.AllowN(time.Now(), burst-1) // a full bucket would pass twice the limit at first
 		base = roundTripFunc(func(req *http.Request) (*http.Response, error) {
-			if err := limiter.WaitN(req.Context(), min(burst, int(req.ContentLength)/4+250)); err != nil {
+			cost := int(req.ContentLength)/4 + 250
+			if l.Resource == sim.Pages {
+				cost = 150
+			}
+			if err := limiter.WaitN(req.Context(), min(burst, cost)); err != nil {
 				return nil, err
 			}
 			return next.RoundTrip(req)

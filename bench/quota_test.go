@@ -4,7 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"os"
-	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -14,72 +13,46 @@ import (
 )
 
 var (
-	withPeers = flag.Bool("peers", false, "run the peers too")
-	seeds     = flag.Uint64("seeds", 6, "runs of each load; every three cover 8, 400 and 50 workers")
+	workers   = flag.Int("workers", 0, "give TestQuota this many workers in every run, or a load's minimum")
 	chartPath = flag.String("chart", "", "`file` to draw the chart in")
 )
 
 // The chart shows today's law for requests, under 50 workers.
 const chartLoad, chartSeed = "calendar fixed, requests", 2
 
-// A score sums up one contender's runs of one load.
-type score struct {
-	used, refusals          float64 // means
-	leastUsed, mostRefusals float64
-	lost                    int
+const backlogLegend = "% of quota used / quota 429s per 100 calls / calls lost"
+
+func backlogCell(s score) string { return fmt.Sprintf("%.1f / %.2f / %d", s.used, s.refusals, s.lost) }
+
+func worstBacklog(s score) string { return fmt.Sprintf("%.1f / %.2f", s.leastUsed, s.mostRefusals) }
+
+func checkBacklog(t *testing.T, l sim.Load, scores []score) {
+	assert.GreaterOrEqual(t, scores[0].used, l.Must.Used, "quota used")
+	assert.LessOrEqual(t, scores[0].refusals, l.Must.Refusals, "429s per 100 calls")
+	assert.Zero(t, scores[0].lost, "calls lost")
 }
 
-func measure(t *testing.T, l sim.Load, c contender) score {
-	t.Helper()
-	s := score{leastUsed: 1e9}
-	for seed := range *seeds {
-		r := sim.Run(t, l, c.client, seed)
-		s.used, s.refusals = s.used+r.Used/float64(*seeds), s.refusals+r.Refusals/float64(*seeds)
-		s.leastUsed, s.mostRefusals, s.lost = min(s.leastUsed, r.Used), max(s.mostRefusals, r.Refusals), s.lost+r.Lost
-	}
-	return s
-}
-
-// TestQuota prints a table in Markdown, and holds our mean to each load's target.
 func TestQuota(t *testing.T) {
-	running := contenders[:1]
-	if *withPeers {
-		running = contenders
+	tb := table{loads: sim.Loads(), peers: steadyPeers, legend: backlogLegend, cell: backlogCell, worst: worstBacklog, check: checkBacklog}
+	charted := tb.loads[0]
+	for i := range tb.loads {
+		tb.loads[i].Workers = *workers
 	}
-	loads := sim.Loads()
-	rows := make([]string, len(loads))
-	t.Run("loads", func(t *testing.T) {
-		for i, l := range loads {
-			t.Run(l.Name, func(t *testing.T) {
-				t.Parallel()
-				rows[i] = "| " + l.Name
-				for j, c := range running {
-					s := measure(t, l, c)
-					rows[i] += fmt.Sprintf(" | %.1f / %.2f / %d", s.used, s.refusals, s.lost)
-					if j == 0 {
-						rows[i] += fmt.Sprintf(" | %.1f / %.2f", s.leastUsed, s.mostRefusals)
-						assert.GreaterOrEqual(t, s.used, l.Must.Used)
-						assert.LessOrEqual(t, s.refusals, l.Must.Refusals)
-						assert.Zero(t, s.lost)
-					}
-				}
-			})
-		}
-	})
-
-	names := []string{"Load", "mistralrate", "its worst run"}
-	for _, c := range running[1:] {
-		names = append(names, c.name)
-	}
-	fmt.Printf("%% of quota used / quota 429s per 100 calls / calls lost, over %d seeds of simulation\n\n", *seeds)
-	fmt.Printf("| %s |\n%s|\n%s |\n", strings.Join(names, " | "), strings.Repeat("|---", len(names)), strings.Join(rows, " |\n"))
+	tb.run(t)
 
 	if *chartPath != "" {
-		require.Equal(t, chartLoad, loads[0].Name)
+		require.Equal(t, chartLoad, charted.Name)
 		var all []series
-		for _, c := range running {
-			all = append(all, series{c.name, sim.Run(t, loads[0], c.client, chartSeed)})
+		for _, c := range tb.contenders() {
+			all = append(all, series{c.name, sim.Run(t, charted, c.client, chartSeed)})
 		}
 		require.NoError(t, os.WriteFile(*chartPath, []byte(drawChart(all)), 0o644))
 	}
+}
+
+func TestShapes(t *testing.T) {
+	table{
+		loads: sim.Shapes(), peers: peers, legend: backlogLegend + "; " + waitLegend, worst: worstBacklog, check: checkBacklog,
+		cell: func(s score) string { return backlogCell(s) + "; " + s.waitCell() },
+	}.run(t)
 }

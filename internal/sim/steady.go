@@ -1,33 +1,15 @@
 package sim
 
 import (
+	"cmp"
+	"context"
+	"math/rand/v2"
 	"time"
 
 	fake "github.com/mistralrate/mistralrate/mistraltest"
 )
 
-// A Load is a server and the traffic that is sent to it.
-type Load struct {
-	Name   string
-	Must   Target
-	Limits []fake.Limit // the first is the one that binds
-
-	Headers      fake.Format
-	Streams      bool
-	BareStreams  bool
-	Images       bool
-	Cached       float64 // share of each prompt
-	Faults       float64 // share of attempts
-	ChangeBy     float64 // multiplies the binding limit halfway through
-	ForeignShare float64 // of the quota, sent by another program
-	Transports   int     // that share nothing
-	MinWorkers   int     // needed to saturate the quota
-}
-
-// A Target is the least quota used, in percent, and the most 429s for 100 calls.
-type Target struct{ Used, Refusals float64 }
-
-// Loads lists every load.
+// Loads lists the steady backlogs.
 func Loads() []Load {
 	strict, hard := Target{95, 1}, Target{90, 5}
 	requests := func(limit int64, window time.Duration, law fake.Law) []fake.Limit {
@@ -78,4 +60,57 @@ func Loads() []Load {
 		Load{Name: "base64 images", Must: strict, Limits: byTokens, Images: true},
 		Load{Name: "prompts 80% cached", Must: strict, Limits: byTokens, Cached: 0.8, MinWorkers: 20},
 	)
+}
+
+const (
+	minPrompt, maxPrompt = 20, 4000
+	maxCompletion        = 500
+)
+
+func steadyBacklog(r *run) {
+	r.connect(r.Limits)
+	defer r.backlog(max(r.MinWorkers, cmp.Or(r.Workers, []int{8, 400, 50}[r.seed%3])), r.steadyCall)()
+	if r.ForeignShare > 0 {
+		r.callers.Go(r.compete)
+	}
+	r.measure()
+}
+
+// compete is another program that sends its share at random times, whatever the answer.
+func (r *run) compete() {
+	bound := r.Limits[0]
+	calls := r.ForeignShare * float64(bound.Max)
+	if bound.Resource == fake.Tokens {
+		calls /= (minPrompt + maxPrompt + maxCompletion) / 2
+	}
+	for time.Since(r.server.started) < Length {
+		c := r.steadyCall(r.random)
+		go func() { read(r.server.serve(context.Background(), &c)) }() //nolint:bodyclose // read closes it.
+		time.Sleep(min(Step, time.Duration(r.random.ExpFloat64()*float64(bound.Window)/calls)))
+	}
+}
+
+func (r *run) steadyCall(random *rand.Rand) call {
+	c := call{prompt: between[int64](random, minPrompt, maxPrompt), completion: between[int64](random, 1, maxCompletion), stream: r.Streams}
+	c.takes = 200*time.Millisecond + time.Duration(c.completion)*tokenTime
+	text, image := message{size: sizeOf(c.prompt, bytesPerToken(random))}, message{}
+	if r.Images {
+		c.prompt += 150 + random.Int64N(2900)
+		image.size = 20_000 + random.IntN(200_000)
+	}
+	c.cached = int64(r.Cached * float64(c.prompt))
+	capped := random.IntN(2) == 0
+	text.id = uint64(text.size)<<32 | uint64(c.prompt)<<16 | uint64(c.completion)
+	c.body = func(b []byte) []byte {
+		b = text.appendText(append(openChat(b), `{"role":"user","content":[{"type":"text","text":"`...))
+		if r.Images {
+			b = image.appendText(append(b, `"},{"type":"image_url","image_url":"data:image/png;base64,`...))
+		}
+		b = append(b, `"}]}],`...)
+		if capped {
+			b = append(b, `"max_tokens":32000,`...)
+		}
+		return appendModel(b, r.Streams)
+	}
+	return c
 }

@@ -1,0 +1,174 @@
+package sim
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+// Pages is the resource that OCR draws on.
+const Pages mistraltest.Resource = "ocr-pages"
+
+const (
+	truthHeader = "Sim-Truth" // tells the fake API what a call costs; no client sees it
+	faultHeader = "Sim-Fault"
+)
+
+// A server is the base transport: the fake API, told each call's true cost.
+type server struct {
+	load        Load
+	seed        uint64
+	api         *mistraltest.Server
+	skew, delay time.Duration
+	started     time.Time
+	refused     atomic.Int64 // the client's quota 429s
+}
+
+func newServer(l Load, seed uint64, random *rand.Rand) *server {
+	s := &server{
+		load: l, seed: seed, started: time.Now(),
+		skew:  time.Duration(random.Int64N(int64(4*time.Minute))) - 2*time.Minute,
+		delay: time.Duration(5+random.IntN(45)) * time.Millisecond,
+	}
+	limits := slices.Clone(l.Limits)
+	if limits[0].Resource == Pages {
+		limits[0].Resource = mistraltest.Tokens // which are admitted and charged as pages are
+	}
+	s.api = mistraltest.NewServer(mistraltest.Config{
+		Limits: limits, Headers: l.Headers, BareStreams: l.BareStreams, Reply: s.reply, ClockSkew: s.skew, NetworkDelay: s.delay,
+	})
+	return s
+}
+
+func (s *server) RoundTrip(req *http.Request) (*http.Response, error) {
+	_ = req.Body.Close()
+	ctx, c := req.Context(), callOf(req)
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	c.arrived = time.Now().Add(s.delay)
+	serve := s.serve
+	if c.patience > 0 {
+		serve = s.serveToTheEnd
+	}
+	resp, err := serve(ctx, c)
+	if err != nil {
+		return nil, err
+	}
+	if resp.StatusCode == http.StatusTooManyRequests && resp.Header[faultHeader] == nil {
+		s.refused.Add(1)
+	}
+	delete(resp.Header, faultHeader)
+	resp.Request = req
+	switch {
+	case c.ocr:
+		asOCR(resp, c)
+	case s.load.cacheAdmitsFree:
+		replaceAnswer(resp, fmt.Sprintf(
+			`{"object":"chat.completion","usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}}`,
+			c.prompt, c.prompt+c.completion, c.completion, c.cached))
+	}
+	return resp, nil
+}
+
+var plainBody, streamBody = []byte(`{"model":"mistral-small-latest"}`), []byte(`{"model":"mistral-small-latest","stream":true}`)
+
+// serve sends a stand-in for the request, since parsing prompts would be most of the run.
+func (s *server) serve(ctx context.Context, c *call) (*http.Response, error) {
+	body := plainBody
+	if c.stream {
+		body = streamBody
+	}
+	req := post(ctx, bytes.NewReader(body))
+	truth := [...]int64{s.needs(c), c.cached - (c.prompt - s.needs(c)), c.completion, int64(c.takes)}
+	values := make([]string, len(truth))
+	for i, n := range truth {
+		values[i] = strconv.FormatInt(n, 10)
+	}
+	req.Header[truthHeader] = values
+	return s.api.RoundTrip(req)
+}
+
+// needs is the room that the call must find to be admitted.
+func (s *server) needs(c *call) int64 {
+	if s.load.cacheAdmitsFree {
+		return c.prompt - c.cached
+	}
+	return c.prompt
+}
+
+// serveToTheEnd finishes and charges the call even if its caller leaves.
+func (s *server) serveToTheEnd(ctx context.Context, c *call) (*http.Response, error) {
+	type answer struct {
+		resp *http.Response
+		err  error
+	}
+	answers := make(chan answer)
+	go func() {
+		resp, err := s.serve(context.WithoutCancel(ctx), c) //nolint:bodyclose // Whoever gets it closes it.
+		select {
+		case answers <- answer{resp, err}:
+		case <-ctx.Done():
+			read(resp, err)
+		}
+	}()
+	select {
+	case a := <-answers:
+		return a.resp, a.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (s *server) reply(call mistraltest.Call) mistraltest.Reply {
+	var truth [4]int64
+	for i, value := range call.Header[truthHeader] {
+		truth[i], _ = strconv.ParseInt(value, 10, 64)
+	}
+	return mistraltest.Reply{
+		Text: "Simulated words.", Fault: s.fault(call.Number),
+		PromptTokens: truth[0], CachedTokens: truth[1], CompletionTokens: truth[2], Duration: time.Duration(truth[3]),
+	}
+}
+
+// fault is the failure that an attempt meets, if any.
+func (s *server) fault(attempt int) (f *mistraltest.Fault) {
+	spell, random := s.load.Spell, rand.New(rand.NewPCG(s.seed, uint64(attempt)))
+	switch luck := random.Float64(); {
+	case luck < s.load.Faults:
+		f = []*mistraltest.Fault{mistraltest.Unavailable(), mistraltest.OverCapacity()}[random.IntN(2)]
+	case luck < spell.Share && spell.covers(time.Since(s.started)):
+		f = spell.fault()
+	default:
+		return nil
+	}
+	f.Header = http.Header{faultHeader: {"1"}}
+	return f
+}
+
+// asOCR turns an answer about tokens into one about pages.
+func asOCR(resp *http.Response, c *call) {
+	header := http.Header{}
+	for name, values := range resp.Header {
+		header[strings.Replace(name, "Tokens", "Ocr-Pages", 1)] = values
+	}
+	resp.Header = header
+	replaceAnswer(resp, fmt.Sprintf(`{"pages":[],"model":"mistral-ocr-latest","usage_info":{"pages_processed":%d}}`, c.prompt))
+}
+
+func replaceAnswer(resp *http.Response, body string) {
+	if resp.StatusCode == http.StatusOK {
+		read(resp, nil)
+		resp.Body = io.NopCloser(strings.NewReader(body))
+	}
+}
