@@ -3,11 +3,14 @@ package mistralrate
 import (
 	"context"
 	"errors"
-	"log/slog"
 	"math"
 	"net/http"
+	"time"
 
+	"github.com/mistralrate/mistralrate/internal/estimate"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/replica"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -55,8 +58,8 @@ type throttle struct {
 
 func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	settings := quota.Config{
-		Policy: c.policyOf, MonthlyBudget: c.monthlyBudget, MaxQueue: c.maxQueue, MaxWait: c.maxWait,
-		Threshold: c.alertThreshold, Store: c.store, StoreNeeded: c.storeRequired, StoreNotify: c.logStore,
+		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: c.logStore, MonthlyBudget: c.monthlyBudget},
+		Policy: c.policyOf, MaxQueue: c.maxQueue, MaxWait: c.maxWait, MaxOutage: c.maxOutage, Threshold: c.alertThreshold,
 	}
 	if c.alert != nil || c.logger != nil {
 		settings.Notify = c.notify
@@ -66,12 +69,15 @@ func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	return t
 }
 
-func (c *config) policyOf(model string) quota.Policy {
-	limits, ok := c.modelLimits[model]
+func (c *config) policyOf(model string) ledger.Policy {
+	l, ok := c.modelLimits[model]
 	if !ok {
-		limits = c.limits
+		l = c.limits
 	}
-	return quota.Policy{Limits: quota.Limits(limits), MinPause: c.minBackoff, MaxPause: c.maxBackoff}
+	return ledger.Policy{
+		RequestsPerSecond: l.RequestsPerSecond, TokensPerMinute: l.TokensPerMinute, TokensPerMonth: l.TokensPerMonth,
+		MaxConcurrent: l.MaxConcurrent, MinPause: c.minBackoff, MaxPause: c.maxBackoff,
+	}
 }
 
 func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
@@ -79,117 +85,63 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx := req.Context()
-	lease, err := t.admit(ctx, t.keyOf(req, call), call)
+	req, h := withHistory(req)
+	ctx, key := req.Context(), t.keyOf(req, call)
+	lease, err := t.admit(ctx, key, call, h)
 	if err != nil {
 		wire.CloseBody(req)
 		return nil, err
 	}
 
-	answered := false
-	defer func() { // also if the base panics
-		if !answered {
-			abandon(ctx, lease)
+	returned := false
+	defer func() {
+		if !returned { // the base has panicked
+			t.settleFailure(ctx, lease, call, nil, nil)
 		}
 	}()
+	h.sentAt = time.Now()
 	resp, err := t.next.RoundTrip(req)
-	if err != nil || resp == nil {
-		return nil, err
+	returned = true
+	if err != nil {
+		resp = nil
 	}
-	answered = true
-	if resp.StatusCode >= http.StatusMultipleChoices {
-		t.settleFailure(ctx, lease, call, resp)
-	} else {
+	if resp != nil && resp.StatusCode < http.StatusMultipleChoices {
 		t.settleAtEnd(ctx, lease, call, resp)
+	} else {
+		h.noteFailure(key, t.settleFailure(ctx, lease, call, resp, err), lease.Outlook())
 	}
-	return resp, nil
+	return resp, err
 }
 
-func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request) (*quota.Lease, error) {
-	tried := historyOf(ctx)
-	// A call that the quota has refused twice goes to the back, or it would take every risk until it was lost.
-	ask := quota.Call{Lane: laneOf(ctx), Resend: tried.resends > 0 && tried.refusals < 2, MinPrompt: tried.minPrompt}
-	if call.Tokens {
-		ask.Size = quota.Size{Text: call.Text, Media: call.Media, MaxOutput: call.MaxTokens, Generates: call.Generates}
-	}
-	lease, err := t.registry.Acquire(ctx, key, ask)
+func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request, h *history) (*quota.Lease, error) {
+	c := h.call(key)
+	c.Size, c.Billed, c.Lane = estimate.SizeOf(call), call.Tokens, laneOf(ctx)
+	lease, err := t.registry.Acquire(ctx, key, c)
 	if refusal, ok := errors.AsType[*quota.RefusalError](err); ok {
 		err = refusedError(key.Model, refusal)
-		t.metrics.countRefusal(ctx, key.Model, string(refusal.Reason))
 	}
 	t.metrics.recordQueueWait(ctx, key.Model, lease.Waited)
 	if lease.Waited > 0 {
 		t.traceQueue(ctx, lease.Waited, lease.Limit, err)
 	}
-	if err == nil && tried.resends > 0 {
-		lease.Count(1, 0)
+	switch {
+	case err != nil:
+		t.reportUnsent(ctx, key.Model, lease, err)
+	case h.resends > 0:
+		lease.Count(func(totals *quota.Totals) { totals.Retries++ })
 	}
 	return lease, err
 }
 
-// abandon ends an attempt that got no response.
-func abandon(ctx context.Context, lease *quota.Lease) {
-	var tokens int64
-	if ctx.Err() != nil {
-		tokens = lease.Estimate().Cost // the server may well finish the work
-	}
-	lease.Observe(quota.Answer{Outcome: quota.Failed})
-	lease.Settle(tokens, quota.Usage{})
-}
-
 // settleFailure frees the lease at once, since SDKs leave error bodies unclosed.
-func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *wire.Request, resp *http.Response) {
-	headers, tried := readHeaders(resp.Header, call.Route), historyOf(ctx)
-	answer := quota.Answer{Outcome: quota.Failed, Readings: headers.readings, Spent: -1, Date: headers.date}
-	if resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode >= http.StatusInternalServerError {
-		answer.RetryAfter = min(retryAfter(resp.Header), t.maxRetryAfter)
-	}
-	if resp.StatusCode == http.StatusTooManyRequests {
-		v := judge(call, headers.readings, wire.ReadFailure(ctx, resp).Complaint())
-		v.teach(&answer)
-		if v.cause == causeQuota && v.spent >= 0 && headers.readings[v.spent].Resource == quota.Tokens {
-			tried.minPrompt = 2 * min(headers.readings[v.spent].Remaining, wire.MaxCount)
-		}
-		lease.Count(0, 1)
+func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *wire.Request, resp *http.Response, err error) verdict {
+	v := judge(ctx, call, resp, err)
+	if resp != nil && resp.StatusCode == http.StatusTooManyRequests {
+		lease.Count(func(totals *quota.Totals) { totals.RateLimited++ })
 		t.metrics.countRateLimited(ctx, t.modelOf(call), v.cause)
 	}
-	lease.Observe(answer)
-	lease.Settle(0, quota.Usage{})
-
-	if tried.paced, tried.quotaWait = answer.Outcome == quota.Limited, lease.ResendWait(); tried.paced {
-		tried.refusals++
-	}
-	if paused := answer.Outcome != quota.Failed || answer.RetryAfter > 0; paused && t.logger != nil {
-		t.logger.LogAttrs(ctx, slog.LevelWarn, "mistralrate: quota paused",
-			slog.String("model", t.modelOf(call)), slog.Int("status", resp.StatusCode), slog.Duration("wait", tried.quotaWait))
-	}
-}
-
-func (t *throttle) settleAtEnd(ctx context.Context, lease *quota.Lease, call *wire.Request, resp *http.Response) {
-	headers := readHeaders(resp.Header, call.Route)
-	answer := quota.Answer{Outcome: quota.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
-	if headers.tokens < 0 && (call.Stream || wire.IsStream(resp)) {
-		answer.Outcome = quota.Streaming
-	}
-	lease.Observe(answer)
-
-	body := wire.Watch(ctx, resp)
-	body.OnEnd(func(end wire.End) {
-		tokens, usage := lease.Estimate().Cost, quota.Usage{}
-		if end.Reported && call.Operation != "" {
-			tokens = end.Cost(call.Route)
-			usage = quota.Usage{Prompt: end.Prompt, Cached: end.Cached, Output: max(0, tokens+end.Cached-end.Prompt)}
-		}
-		if headers.tokens >= 0 {
-			tokens = headers.tokens
-		}
-		if !end.Reported && headers.tokens > 0 { // learn from the sum, split as was expected
-			usage.Prompt = min(tokens, lease.Estimate().Prompt)
-			usage.Output = tokens - usage.Prompt
-		}
-		lease.Settle(tokens, usage)
-	})
-	if t.store != nil {
-		body.OnClose(lease.AwaitSync)
-	}
+	v.RetryAfter = min(v.RetryAfter, t.maxRetryAfter)
+	lease.Observe(v.Answer)
+	lease.Settle(chargeForFailure(ctx, lease, resp), estimate.Usage{})
+	return v
 }

@@ -3,6 +3,7 @@ package mistralrate
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/quota"
@@ -13,7 +14,9 @@ type RefusedError struct {
 	Model  string // or the route, where no model is named
 	Reason Reason
 	Wait   time.Duration // the least that the call would have had to wait; zero if unknown
-	cause  error
+
+	limit, answer string
+	cause         error
 }
 
 // A Reason is why a call was refused. Later releases may add more.
@@ -36,19 +39,27 @@ const (
 	// ReasonStoreDown means that the store failed, under [WithStoreRequired].
 	// The error wraps the store's.
 	ReasonStoreDown Reason = "store_down"
+	// ReasonOutage means that the server has turned every attempt away for as
+	// long as [WithMaxOutage] allows, or is sure to.
+	ReasonOutage Reason = "outage"
+	// ReasonTooManyQuotas means that the call needs a new quota, while 16,384
+	// others are in use or have a limit in force.
+	ReasonTooManyQuotas Reason = "too_many_quotas"
 )
 
 var reasonTexts = map[Reason]string{
-	ReasonMonthSpent:  "the month's tokens are spent",
-	ReasonQuotaClosed: "the server says that the quota is zero or spent",
-	ReasonQueueFull:   "the queue is full",
-	ReasonWaitTooLong: "the wait is too long",
-	ReasonDeadline:    "the wait passes the deadline",
-	ReasonStoreDown:   "the shared store is unavailable",
+	ReasonMonthSpent:    "the month's tokens are spent",
+	ReasonQuotaClosed:   "the server says that the quota is zero or spent",
+	ReasonQueueFull:     "the queue is full",
+	ReasonWaitTooLong:   "the wait is too long",
+	ReasonDeadline:      "the wait passes the deadline",
+	ReasonStoreDown:     "the shared store is unavailable",
+	ReasonOutage:        "the server is turning every call away",
+	ReasonTooManyQuotas: "too many models and keys are in use",
 }
 
 func refusedError(model string, r *quota.RefusalError) *RefusedError {
-	e := &RefusedError{Model: model, Reason: Reason(r.Reason), Wait: r.Wait, cause: r.Cause}
+	e := &RefusedError{Model: model, Reason: Reason(r.Reason), Wait: r.Wait, limit: r.Limit, answer: r.Answer, cause: r.Cause}
 	if e.Reason == ReasonDeadline {
 		e.cause = context.DeadlineExceeded
 	}
@@ -57,8 +68,18 @@ func refusedError(model string, r *quota.RefusalError) *RefusedError {
 
 func (e *RefusedError) Error() string {
 	text := fmt.Sprintf("mistralrate: call to %q refused: %s", e.Model, reasonTexts[e.Reason])
-	if e.Wait > 0 {
-		text += fmt.Sprintf(" (wait %v)", e.Wait.Round(time.Millisecond))
+	var details []string
+	if e.answer != "" {
+		details = append(details, "last answer: "+e.answer)
+	} else if e.limit != "" {
+		details = append(details, e.limit)
+	}
+	// Nobody knows when a closed quota, a server or a store will be back.
+	if e.Wait > 0 && e.Reason != ReasonQuotaClosed && e.Reason != ReasonOutage && e.Reason != ReasonStoreDown {
+		details = append(details, fmt.Sprint("wait at least ", e.Wait.Round(time.Millisecond)))
+	}
+	if len(details) > 0 {
+		text += " (" + strings.Join(details, "; ") + ")"
 	}
 	if e.cause != nil {
 		text += ": " + e.cause.Error()

@@ -10,20 +10,21 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/metric"
 
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
 )
 
 // gauges report a registry's state whenever metrics are collected.
 type gauges struct {
-	queued, inFlight, storeUp metric.Int64ObservableGauge
-	limit, remaining          metric.Float64ObservableGauge
-	labels                    *labels
-	registry                  weak.Pointer[quota.Registry] // a Transport has no Close, so the provider must not keep it alive
+	queued, inFlight, paused, storeUp metric.Int64ObservableGauge
+	limit, remaining                  metric.Float64ObservableGauge
+	labels                            *labels
+	registry                          weak.Pointer[quota.Registry] // a Transport has no Close, so the provider must not keep it alive
 }
 
 func (m *metrics) observe(registry *quota.Registry) {
 	g := &gauges{labels: m.labels, registry: weak.Make(registry)}
-	var errs [5]error
+	var errs [6]error
 	g.queued, errs[0] = m.meter.Int64ObservableGauge("mistralrate.queue.depth", metric.WithUnit("{call}"),
 		metric.WithDescription("Calls waiting in the queue."))
 	g.inFlight, errs[1] = m.meter.Int64ObservableGauge("mistralrate.in_flight", metric.WithUnit("{call}"),
@@ -34,7 +35,9 @@ func (m *metrics) observe(registry *quota.Registry) {
 		metric.WithDescription("The size of a limit."))
 	g.remaining, errs[4] = m.meter.Float64ObservableGauge("mistralrate.quota.remaining",
 		metric.WithDescription("What is left of a limit."))
-	registration, err := m.meter.RegisterCallback(g.collect, g.queued, g.inFlight, g.storeUp, g.limit, g.remaining)
+	g.paused, errs[5] = m.meter.Int64ObservableGauge("mistralrate.quota.paused", metric.WithUnit("{quota}"),
+		metric.WithDescription("Quotas whose queue is held until the server serves again."))
+	registration, err := m.meter.RegisterCallback(g.collect, g.queued, g.inFlight, g.paused, g.storeUp, g.limit, g.remaining)
 	if err := errors.Join(append(errs[:], err)...); err != nil {
 		otel.Handle(err)
 		return
@@ -58,8 +61,9 @@ func (g *gauges) collect(_ context.Context, o metric.Observer) error {
 
 	// Quotas that share a label are summed, and show their tightest limit.
 	queued, inFlight := map[attribute.KeyValue]int{}, map[attribute.KeyValue]int{}
-	tightest := map[attribute.Set]quota.Level{}
-	note := func(level quota.Level, attrs ...attribute.KeyValue) {
+	paused := map[attribute.Set]int64{}
+	tightest := map[attribute.Set]ledger.Level{}
+	note := func(level ledger.Level, attrs ...attribute.KeyValue) {
 		set := attribute.NewSet(append(attrs,
 			g.labels.of(keyResource, level.Resource), g.labels.of(keyWindow, level.Window), keySource.String(level.Source))...)
 		if other, ok := tightest[set]; !ok || level.Remaining < other.Remaining {
@@ -70,6 +74,9 @@ func (g *gauges) collect(_ context.Context, o metric.Observer) error {
 		model := g.labels.of(keyModel, q.Model)
 		queued[model] += q.Queued
 		inFlight[model] += q.InFlight
+		if q.Paused != "" {
+			paused[attribute.NewSet(model, keyCause.String(string(q.Paused)))]++
+		}
 		for _, level := range q.Levels {
 			note(level, model)
 		}
@@ -80,6 +87,9 @@ func (g *gauges) collect(_ context.Context, o metric.Observer) error {
 	for model := range queued {
 		o.ObserveInt64(g.queued, int64(queued[model]), metric.WithAttributes(model))
 		o.ObserveInt64(g.inFlight, int64(inFlight[model]), metric.WithAttributes(model))
+	}
+	for set, quotas := range paused {
+		o.ObserveInt64(g.paused, quotas, metric.WithAttributeSet(set))
 	}
 	for set, level := range tightest {
 		o.ObserveFloat64(g.limit, level.Limit, metric.WithAttributeSet(set))

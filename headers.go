@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/memo"
-	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -19,9 +19,9 @@ const maxPairs = 16
 
 // rateHeaders is what a response's headers say of its quota.
 type rateHeaders struct {
-	readings []quota.Reading // by resource and window
-	tokens   int64           // the call's cost, or -1
-	date     time.Time       // zero if absent
+	readings []ledger.Reading // by resource and window
+	tokens   int64            // the call's cost, or -1
+	date     time.Time        // zero if absent
 }
 
 // readHeaders understands three formats, and ignores whatever is malformed:
@@ -40,7 +40,7 @@ func readHeaders(h http.Header, route wire.Route) rateHeaders {
 		}
 		switch name, value := names.Get(text), first(values); {
 		case name.field == "":
-		case name.field == costField && name.resource == quota.Tokens:
+		case name.field == costField && name.resource == ledger.Tokens:
 			out.tokens = parseCost(value)
 		case name.field == costField:
 			current.setCost(name.resource, parseCost(value))
@@ -51,10 +51,10 @@ func readHeaders(h http.Header, route wire.Route) rateHeaders {
 		}
 	}
 	out.readings = current.readings(route)
-	if !slices.ContainsFunc(out.readings, func(r quota.Reading) bool { return r.Resource == quota.Tokens }) {
+	if !slices.ContainsFunc(out.readings, func(r ledger.Reading) bool { return r.Resource == ledger.Tokens }) {
 		out.readings = append(out.readings, legacy.readings(route)...)
 	}
-	slices.SortFunc(out.readings, func(a, b quota.Reading) int {
+	slices.SortFunc(out.readings, func(a, b ledger.Reading) int {
 		return cmp.Or(cmp.Compare(a.Resource, b.Resource), cmp.Compare(a.Window, b.Window))
 	})
 	return out
@@ -99,20 +99,20 @@ func parseName(text string) headerName {
 
 // pairs gathers the halves of each limit. A missing half is -1.
 type pairs struct {
-	list  []quota.Reading
+	list  []ledger.Reading
 	costs map[string]int64 // of resources other than tokens
 }
 
 func (p *pairs) set(name headerName, value string, date time.Time) {
 	if p.list == nil {
-		p.list = make([]quota.Reading, 0, 2)
+		p.list = make([]ledger.Reading, 0, 2)
 	}
-	i := slices.IndexFunc(p.list, func(r quota.Reading) bool { return r.Resource == name.resource && r.Window == name.window })
+	i := slices.IndexFunc(p.list, func(r ledger.Reading) bool { return r.Resource == name.resource && r.Window == name.window })
 	if i < 0 {
 		if i = len(p.list); i == maxPairs {
 			return
 		}
-		p.list = append(p.list, quota.Reading{Resource: name.resource, Window: name.window, Limit: -1, Remaining: -1})
+		p.list = append(p.list, ledger.Reading{Resource: name.resource, Window: name.window, Limit: -1, Remaining: -1})
 	}
 	switch name.field {
 	case "limit":
@@ -133,8 +133,8 @@ func (p *pairs) setCost(resource string, cost int64) {
 	}
 }
 
-func (p *pairs) readings(route wire.Route) []quota.Reading {
-	whole := slices.DeleteFunc(p.list, func(r quota.Reading) bool { return r.Limit < 0 || r.Remaining < 0 })
+func (p *pairs) readings(route wire.Route) []ledger.Reading {
+	whole := slices.DeleteFunc(p.list, func(r ledger.Reading) bool { return r.Limit < 0 || r.Remaining < 0 })
 	for i := range whole {
 		r := &whole[i]
 		cost, priced := p.costs[r.Resource]
@@ -143,28 +143,28 @@ func (p *pairs) readings(route wire.Route) []quota.Reading {
 			r.Reset = 0
 		}
 		// What an agent draws on without a price is a tool, even one not yet known by name.
-		r.Tool = r.Resource != quota.Requests && r.Resource != quota.Tokens && (route.Agentic && !priced || wire.NamesTool(r.Resource))
+		r.Tool = r.Resource != ledger.Requests && r.Resource != ledger.Tokens && (route.Agentic && !priced || wire.NamesTool(r.Resource))
 	}
 	return whole
 }
 
 var windowUnits = map[string]time.Duration{
-	"second": time.Second, "minute": time.Minute, "hour": time.Hour, "day": quota.Day, "week": 7 * quota.Day, "month": quota.Month,
+	"second": time.Second, "minute": time.Minute, "hour": time.Hour, "day": ledger.Day, "week": 7 * ledger.Day, "month": ledger.MonthWindow,
 }
 
 // parseSubject splits "ocr-pages-minute" or "req-10-second".
 func parseSubject(subject string) (resource string, window time.Duration, ok bool) {
 	if subject == "" {
-		return quota.Requests, 0, true
+		return ledger.Requests, 0, true
 	}
 	resource, unit := cutLast(subject)
 	window, ok = windowUnits[strings.TrimSuffix(unit, "s")]
 	if rest, word := cutLast(resource); word != "" && strings.Trim(word, "0123456789") == "" {
 		n := parseCount(word)
-		resource, window, ok = rest, window*time.Duration(n), ok && 0 < n && window <= 400*quota.Day/time.Duration(n)
+		resource, window, ok = rest, window*time.Duration(n), ok && 0 < n && window <= 400*ledger.Day/time.Duration(n)
 	}
 	if resource == "req" {
-		resource = quota.Requests
+		resource = ledger.Requests
 	}
 	return resource, window, ok && resource != "" && len(resource) <= 64
 }
@@ -201,7 +201,7 @@ func parseReset(value string, date time.Time) time.Duration {
 	} else if at, err := time.Parse(time.RFC3339, value); err == nil {
 		wait = until(at, date)
 	}
-	if wait > 31*quota.Day {
+	if wait > 31*ledger.Day {
 		return 0
 	}
 	return wait

@@ -11,7 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/recorded"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -26,8 +26,8 @@ func headerOf(lines string) http.Header {
 }
 
 func TestReadHeaders(t *testing.T) {
-	for lines, want := range map[string][]quota.Reading{
-		"x-ratelimit-limit-tokens-month: 200000000000\nX-RATELIMIT-REMAINING-TOKENS-MONTH: 5": {{Resource: "tokens", Window: quota.Month, Limit: 200e9, Remaining: 5}},
+	for lines, want := range map[string][]ledger.Reading{
+		"x-ratelimit-limit-tokens-month: 200000000000\nX-RATELIMIT-REMAINING-TOKENS-MONTH: 5": {{Resource: "tokens", Window: ledger.MonthWindow, Limit: 200e9, Remaining: 5}},
 		"x-ratelimit-limit-req-60-second: 9\nx-ratelimit-remaining-req-60-second: 12":         {{Resource: "requests", Window: time.Minute, Limit: 9, Remaining: 9}},
 		"x-ratelimit-limit: 9\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 1.5":              {{Resource: "requests", Limit: 9, Remaining: 1, Reset: 1500 * time.Millisecond}},
 
@@ -69,16 +69,21 @@ func TestRecordedHeadersAreAllRead(t *testing.T) {
 }
 
 func TestRecorded429sAreUnderstood(t *testing.T) {
-	got := map[string]verdict{}
+	type meaning struct {
+		cause    string
+		spent    int
+		hopeless bool
+	}
+	got := map[string]meaning{}
 	for _, e := range recorded.Rows[recorded.Exchange](t, "captures.jsonl") {
 		if e.Status == http.StatusTooManyRequests {
-			failure := wire.ReadFailure(t.Context(), &http.Response{Body: io.NopCloser(strings.NewReader(e.ErrorBody))})
-			got[e.ID] = judge(&wire.Request{}, readHeaders(e.Header(), wire.Route{}).readings, failure.Complaint())
+			v := judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: e.Status, Header: e.Header(), Body: io.NopCloser(strings.NewReader(e.ErrorBody))}, nil)
+			got[e.ID] = meaning{v.cause, v.Spent, v.hopeless}
 		}
 	}
-	assert.Equal(t, map[string]verdict{
+	assert.Equal(t, map[string]meaning{
 		"cas-01": {causeQuota, -1, false}, "cas-11": {causeQuota, 0, false}, "dump-57": {causeQuota, 0, false},
-		"cas-19": {causeTooLarge, 0, true}, "rep-60": {causeClosed, 0, true}, "rep-64": {causeTool, -1, false},
+		"cas-19": {causeTooLarge, -1, true}, "rep-60": {causeClosed, 0, true}, "rep-64": {causeTool, -1, false},
 		"rep-61": {causeCapacity, -1, false}, "rep-63": {causeCapacity, -1, false},
 	}, got)
 }
@@ -89,30 +94,34 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("x-ratelimit-limit: 9223372036854775807\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 0.000001", false)
 	f.Add("ratelimitbysize-limit: 5\nratelimitbysize-remaining: 1\nratelimitbysize-reset: 49\nDate: Mon, 16 Nov 2026 16:44:14 GMT", false)
 	f.Add("x-ratelimit-limit-a-b-day: 0\nx-ratelimit-remaining-a-b-day: 0\nx-ratelimit-a-b-query-cost: 3\nx-ratelimit-tokens-query-cost: 9", true)
-	f.Fuzz(func(t *testing.T, lines string, refused bool) {
+	f.Fuzz(func(t *testing.T, lines string, limited bool) {
 		h := headerOf(lines)
 		headers := readHeaders(h, wire.Route{})
 		require.GreaterOrEqual(t, retryAfter(h), time.Duration(0))
 		for _, r := range headers.readings {
 			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.Resource != "", "%+v", r)
 		}
-		answer := quota.Answer{Outcome: quota.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
-		if refused {
-			judge(&wire.Request{}, headers.readings, wire.Unspecified).teach(&answer)
+		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
+		if limited {
+			answer = judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}, nil).Answer
+			answer.RetryAfter = min(answer.RetryAfter, time.Hour)
 		}
-		var ledger quota.Ledger
-		now, policy := time.Unix(1e9, 0), quota.Policy{MinPause: time.Second, MaxPause: time.Minute}
+		var l ledger.Ledger
+		now, policy := time.Unix(1e9, 0), ledger.Policy{MinPause: time.Second, MaxPause: time.Minute}
 		for admitted, tries := 0, 0; admitted < 3; tries++ {
 			require.Less(t, tries, 30, "the call is never admitted")
-			d := ledger.Admit(now, policy, quota.Ask{Estimate: quota.Estimate{Prompt: 10, Cost: 20}})
-			require.Less(t, d.Wait, 32*quota.Day)
-			if now = now.Add(max(d.Wait, 1)); d.Wait == 0 {
-				ledger.Observe(now, policy, d.Ticket, answer)
-				ledger.Settle(now, policy, d.Ticket, answer, 20)
+			attempt := ledger.Attempt{Estimate: ledger.Estimate{Prompt: 10, Cost: 20}}
+			d := l.Check(now, policy, attempt)
+			require.Less(t, d.Wait, 32*ledger.Day)
+			if d.Goes() {
+				attempt = l.Admit(now, policy, attempt)
+				l.Observe(now.Add(1), policy, attempt, answer)
+				l.Settle(now.Add(1), policy, attempt, answer, 20)
 				admitted++
 			}
+			now = now.Add(max(d.Wait, 2))
 		}
-		for _, level := range ledger.Levels(now, policy) {
+		for _, level := range l.Levels(now, policy, ledger.Level{}) {
 			require.True(t, 0 <= level.Remaining && level.Remaining <= level.Limit, "%+v", level)
 		}
 	})

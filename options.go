@@ -1,9 +1,11 @@
 package mistralrate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net/url"
 	"reflect"
 	"strings"
@@ -29,8 +31,10 @@ type config struct {
 	hosts         hostSet
 	maxQueue      int
 	maxWait       time.Duration
+	maxOutage     time.Duration
 
-	maxRetries             int
+	maxRetries             int // of any call
+	maxHarmlessRetries     int // of failures that did no work, while other calls are made
 	minBackoff, maxBackoff time.Duration
 	maxRetryAfter          time.Duration
 
@@ -43,9 +47,11 @@ type config struct {
 	alert          func(Alert)
 	alertThreshold float64
 
-	tracer      trace.Tracer
-	metrics     *metrics
-	tracesCalls bool // the stack has the trace layer
+	tracer  trace.Tracer
+	metrics *metrics
+
+	refusalLog, leaverLog *boundedLog
+	tracesCalls           bool // the stack has the trace layer
 }
 
 const everyKey = "*"
@@ -54,9 +60,9 @@ func newConfig(opts []Option) (*config, error) {
 	c := &config{
 		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{},
 		maxQueue:   50_000,
-		maxRetries: 5, minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
+		maxRetries: 5, maxHarmlessRetries: 30, minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
 		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
-		alertThreshold: 0.8,
+		alertThreshold: 0.8, refusalLog: newBoundedLog(), leaverLog: newBoundedLog(),
 	}
 	var errs []error
 	for _, opt := range opts {
@@ -78,6 +84,7 @@ func newConfig(opts []Option) (*config, error) {
 	if c.storeRequired && c.store == nil {
 		errs = append(errs, errors.New("mistralrate: WithStoreRequired: there is no WithStore"))
 	}
+	c.maxOutage = cmp.Or(c.maxOutage, max(10*time.Minute, min(c.maxRetryAfter, math.MaxInt64/4)*2))
 	if len(errs) == 0 {
 		c.tracer, c.metrics = c.tracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), newMetrics(c.meterProvider)
 	}
@@ -198,17 +205,29 @@ func WithMaxWait(d time.Duration) Option {
 	}}
 }
 
-// WithMaxRetries sets how often a call may be sent again. The default is 5.
+// WithMaxOutage bounds how long a call waits while the server turns every
+// attempt away. The call then ends with its last answer, or with [ReasonOutage]
+// if it was never sent. The default is 10 minutes, or twice [WithMaxRetryAfter]
+// if that is more.
+func WithMaxOutage(d time.Duration) Option {
+	return Option{"WithMaxOutage", func(c *config) error {
+		c.maxOutage = d
+		return check(d > 0, "%v is not positive", d)
+	}}
+}
+
+// WithMaxRetries caps how often a call may be sent again. Without it the cap is
+// 5, or 30 for failures that did no work while other calls are being made.
 func WithMaxRetries(n int) Option {
 	return Option{"WithMaxRetries", func(c *config) error {
-		c.maxRetries = n
+		c.maxRetries, c.maxHarmlessRetries = n, n
 		return check(n >= 0, "%d is negative", n)
 	}}
 }
 
 // WithBackoff sets the first and the longest wait between attempts, by default
 // 1 s and 60 s. Waits double, and each is cut by up to half at random. A quota's
-// pause after a 429 starts at first too.
+// pause starts at first too.
 func WithBackoff(first, longest time.Duration) Option {
 	return Option{"WithBackoff", func(c *config) error {
 		c.minBackoff, c.maxBackoff = first, longest
@@ -241,8 +260,8 @@ func WithMeterProvider(p metric.MeterProvider) Option {
 	}}
 }
 
-// WithLogger has retries, pauses, learnt limits, alerts and a store's failures
-// logged. By default, or if logger is nil, nothing is.
+// WithLogger has retries, pauses, refusals, learnt limits, alerts and a store's
+// failures logged. By default, or if logger is nil, nothing is.
 func WithLogger(logger *slog.Logger) Option {
 	return Option{"WithLogger", func(c *config) error {
 		c.logger = logger

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"strings"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -55,7 +54,7 @@ func TestWhatIsRetried(t *testing.T) {
 				assert.Equal(t, c.answer.body, got.body)
 				if got.err == nil {
 					want := c.answer.response()
-					if got.status == 429 || got.status >= 500 {
+					if attempts > 1 || got.status == 429 {
 						want.Header.Set("X-Should-Retry", "false")
 					}
 					assert.Equal(t, want.Header, got.header)
@@ -165,47 +164,5 @@ func TestALoneCallOutlastsAWindowThatHasNoHeaders(t *testing.T) {
 		transport := mistralrate.NewTransport(mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(1, 1e6), Headers: mistraltest.NoHeaders}))
 		burst(t, transport, 1)
 		burst(t, transport, 1)
-	})
-}
-
-func TestTheRetryBudget(t *testing.T) {
-	failing := func(fails func(mistraltest.Call) bool) *mistraltest.Server {
-		return mistraltest.NewServer(mistraltest.Config{Reply: func(c mistraltest.Call) mistraltest.Reply {
-			if fails(c) {
-				return mistraltest.Reply{Fault: mistraltest.Unavailable()}
-			}
-			return mistraltest.DefaultReply(c)
-		}})
-	}
-	simulate(t, "damps an outage, of that model only", func(t *testing.T) {
-		var once sync.Once
-		server := failing(func(c mistraltest.Call) (fails bool) {
-			if c.Model == "m" {
-				once.Do(func() { fails = true })
-			}
-			return fails || c.Model == "down"
-		})
-		transport := mistralrate.NewTransport(server)
-		for range 1000 {
-			assert.Equal(t, 503, do(transport, chat(t.Context(), "down")).status)
-		}
-		assert.Less(t, server.Counts().Attempts, 1150)
-		burst(t, transport, 1)
-
-		time.Sleep(3 * time.Minute)
-		before := server.Counts().Attempts
-		for range 10 {
-			do(transport, chat(t.Context(), "down"))
-		}
-		assert.Equal(t, before+60, server.Counts().Attempts, "it is full again after a calm")
-	})
-	simulate(t, "lets a burst all fail once", func(t *testing.T) {
-		burst(t, mistralrate.NewTransport(failing(func(c mistraltest.Call) bool { return c.Number <= 100 })), 100)
-	})
-	simulate(t, "never runs out on occasional faults", func(t *testing.T) {
-		transport := mistralrate.NewTransport(failing(func(c mistraltest.Call) bool { return c.Number%4 == 0 }))
-		for range 2000 {
-			burst(t, transport, 1)
-		}
 	})
 }

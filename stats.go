@@ -2,11 +2,10 @@ package mistralrate
 
 import (
 	"cmp"
-	"log/slog"
 	"slices"
 	"time"
 
-	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
 // Stats is a snapshot of a transport's quotas. It marshals to JSON.
@@ -27,7 +26,9 @@ type QuotaStats struct {
 
 	Limits      []LimitStats `json:"limits"`
 	PausedUntil time.Time    `json:"paused_until,omitzero"`
+	PauseCause  string       `json:"pause_cause,omitempty"` // "quota", "capacity" or "outage"
 	Queued      int          `json:"queued"`
+	WaitingFor  string       `json:"waiting_for,omitempty"` // what holds the head of the queue
 	InFlight    int          `json:"in_flight"`
 
 	Requests    int64 `json:"requests"` // attempts sent, retries included
@@ -35,6 +36,10 @@ type QuotaStats struct {
 	Retries     int64 `json:"retries"`
 	RateLimited int64 `json:"rate_limited"` // 429s, whatever their cause
 	MonthTokens int64 `json:"month_tokens"`
+
+	Refused     int64   `json:"refused,omitempty"`      // attempts that were not sent, for a [Reason]
+	Abandoned   int64   `json:"abandoned,omitempty"`    // callers who left the queue
+	WaitSeconds float64 `json:"wait_seconds,omitempty"` // that attempts have queued, in all
 }
 
 // LimitStats describes one limit.
@@ -47,6 +52,10 @@ type LimitStats struct {
 	FullAt    time.Time `json:"full_at"` // when all of it should be back, if no more is spent
 }
 
+func limitStats(l ledger.Level) LimitStats {
+	return LimitStats{l.Resource, l.Window, l.Source, l.Limit, l.Remaining, time.Now().Add(l.FullIn).Round(0)}
+}
+
 // Stats returns a snapshot. It is empty for a transport that does not throttle.
 func (t *Transport) Stats() Stats {
 	stats := Stats{Quotas: []QuotaStats{}}
@@ -54,18 +63,25 @@ func (t *Transport) Stats() Stats {
 		return stats
 	}
 	snapshot := t.registry.Snapshot()
-	stats.MonthTokens, stats.Budget = snapshot.MonthTokens, (*LimitStats)(snapshot.Budget)
+	stats.MonthTokens = snapshot.MonthTokens
+	if snapshot.Budget != nil {
+		stats.Budget = new(limitStats(*snapshot.Budget))
+	}
 	if snapshot.StoreErr != nil {
 		stats.StoreError = snapshot.StoreErr.Error()
 	}
 	for _, s := range snapshot.Quotas {
 		q := QuotaStats{
 			Model: s.Model, Host: s.Host, Account: s.Account,
-			Limits: []LimitStats{}, PausedUntil: s.PausedUntil, Queued: s.Queued, InFlight: s.InFlight,
-			Requests: s.Requests, Tokens: s.Tokens, Retries: s.Retries, RateLimited: s.Refused, MonthTokens: s.MonthTokens,
+			Limits: []LimitStats{}, PauseCause: string(s.Paused), Queued: s.Queued, WaitingFor: s.WaitingFor, InFlight: s.InFlight,
+			Requests: s.Requests, Tokens: s.Tokens, Retries: s.Retries, RateLimited: s.RateLimited, MonthTokens: s.MonthTokens,
+			Refused: s.Refused, Abandoned: s.Abandoned, WaitSeconds: s.Waited.Seconds(),
+		}
+		if s.PausedFor > 0 {
+			q.PausedUntil = time.Now().Add(s.PausedFor).Round(0)
 		}
 		for _, level := range s.Levels {
-			q.Limits = append(q.Limits, LimitStats(level))
+			q.Limits = append(q.Limits, limitStats(level))
 		}
 		stats.Quotas = append(stats.Quotas, q)
 	}
@@ -98,18 +114,4 @@ func WithAlertThreshold(share float64) Option {
 		c.alertThreshold = share
 		return check(0 < share && share <= 1, "%v is not above 0 and at most 1", share)
 	}}
-}
-
-func (c *config) notify(n quota.Notice) {
-	if c.logger != nil {
-		log, message := c.logger.Info, "mistralrate: limit learnt"
-		if n.Crossed {
-			log, message = c.logger.Warn, "mistralrate: limit nearly spent"
-		}
-		log(message, slog.String("model", n.Model), slog.String("resource", n.Resource), slog.String("window", n.Window),
-			slog.Float64("limit", n.Limit), slog.Float64("remaining", n.Remaining))
-	}
-	if n.Crossed && c.alert != nil {
-		c.alert(Alert{Model: n.Model, Host: n.Host, Account: n.Account, Limit: LimitStats(n.Level)})
-	}
 }

@@ -3,11 +3,10 @@ package mistralrate
 import (
 	"context"
 	"fmt"
-	"log/slog"
 	"time"
 )
 
-// A Store holds quotas for many processes. Package redisstore provides one.
+// A Store holds quotas for many processes. Packages redisstore and filestore provide one each.
 // The transport does all the arithmetic; a store only has to be atomic.
 type Store interface {
 	// Update calls change with the value at key, or nil if there is none, and
@@ -49,14 +48,4 @@ func (t *Transport) Flush(ctx context.Context) error {
 		return fmt.Errorf("mistralrate: %w", err)
 	}
 	return nil
-}
-
-func (c *config) logStore(err error) {
-	switch {
-	case c.logger == nil:
-	case err == nil:
-		c.logger.Info("mistralrate: the store is back, and quotas are shared again")
-	default:
-		c.logger.Error("mistralrate: the store failed, and quotas are not shared", slog.Any("error", err), slog.Bool("refusing", c.storeRequired))
-	}
 }

@@ -13,7 +13,7 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -146,7 +146,7 @@ func responseAttributes(resp *http.Response) []attribute.KeyValue {
 		}
 	}
 	for _, r := range readHeaders(resp.Header, wire.Route{}).readings {
-		name := remainingPrefix + strings.ReplaceAll(r.Resource+"."+quota.WindowName(r.Window), "-", "_")
+		name := remainingPrefix + strings.ReplaceAll(r.Resource+"."+ledger.WindowName(r.Window), "-", "_")
 		attrs = append(attrs, attribute.Int64(name, r.Remaining))
 	}
 	return attrs

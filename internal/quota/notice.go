@@ -1,15 +1,43 @@
 package quota
 
-// A Notice tells of a limit that is new, or that has passed the threshold.
+import (
+	"sync"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+)
+
+// A Notice tells of a change that a user may want to hear of.
 type Notice struct {
-	Key
-	Level
-	Crossed bool // otherwise the limit has been learnt or has changed
+	Key    // zero for the budget
+	Change Change
+	Level  ledger.Level // of a limit
+
+	Cause  ledger.Cause // of a pause
+	Answer string
+	Wait   time.Duration
+}
+
+// A Change is what a [Notice] tells of.
+type Change int
+
+// The changes.
+const (
+	Learnt  Change = iota // a limit is new, or has a new value
+	Crossed               // its use has passed the threshold
+	Paused
+	Resumed
+)
+
+// notes are what was last said of a quota.
+type notes struct {
+	mu     sync.Mutex // held while the state is read, so that older news never follows newer
+	limits map[noteKey]note
+	paused ledger.Cause
 }
 
 type noteKey struct{ resource, window, source string }
 
-// A note is what was last said of a limit.
 type note struct {
 	limit float64
 	above bool
@@ -20,36 +48,60 @@ type note struct {
 const rearmBelow = 0.9
 
 // announce tells the registry's hook what has changed since the last time.
-func (g *Gate) announce() {
-	if g.registry.Notify == nil {
-		return
-	}
-	for _, n := range g.notices() {
-		g.registry.Notify(n)
+func (g *gate) announce() {
+	if r := g.registry; r.Notify != nil {
+		for _, n := range append(g.notices(), r.budgetNotices()...) {
+			r.Notify(n)
+		}
 	}
 }
 
-func (g *Gate) notices() (notices []Notice) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	threshold := g.registry.Threshold
-	notes := map[noteKey]note{}
-	for _, level := range g.ledger.Levels(g.now(), g.policy) {
-		if level.Source != Learnt && level.Resource != Tokens {
+func (g *gate) notices() []Notice {
+	g.notes.mu.Lock()
+	defer g.notes.mu.Unlock()
+	g.Lock()
+	defer g.Unlock()
+	v := g.keeper.View()
+	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0), &v.Ledger.Pause
+	switch {
+	case pause.Cause == g.notes.paused:
+	case pause.Cause == "":
+		notices = append(notices, Notice{Key: g.key, Change: Resumed, Cause: g.notes.paused})
+	default:
+		notices = append(notices, Notice{Key: g.key, Change: Paused, Cause: pause.Cause, Answer: pause.Run.Answer, Wait: max(0, pause.End().Sub(v.Now))})
+	}
+	g.notes.paused = pause.Cause
+	return notices
+}
+
+func (r *Registry) budgetNotices() []Notice {
+	if r.site.Budget == nil {
+		return nil
+	}
+	r.budgetNotes.mu.Lock()
+	defer r.budgetNotes.mu.Unlock()
+	level, _ := r.site.Budget.Level()
+	return r.budgetNotes.compare(Key{}, r.Threshold, []ledger.Level{level}, false)
+}
+
+func (n *notes) compare(key Key, threshold float64, levels []ledger.Level, backlog bool) (notices []Notice) {
+	current := map[noteKey]note{}
+	for _, level := range levels {
+		if level.Source != ledger.Learnt && level.Resource != ledger.Tokens {
 			continue // a rate or a slot is meant to be used to the full
 		}
-		key := noteKey{level.Resource, level.Window, level.Source}
-		last, known := g.noted[key]
-		if level.Source == Learnt && (!known || last.limit != level.Limit) {
-			notices = append(notices, Notice{Key: g.key, Level: level})
+		name := noteKey{level.Resource, level.Window, level.Source}
+		last, known := n.limits[name]
+		if level.Source == ledger.Learnt && (!known || last.limit != level.Limit) {
+			notices = append(notices, Notice{Key: key, Change: Learnt, Level: level})
 		}
 		used := level.Limit - level.Remaining + 1e-6
 		above := used >= threshold*level.Limit
 		if above && !last.above {
-			notices = append(notices, Notice{Key: g.key, Level: level, Crossed: true})
+			notices = append(notices, Notice{Key: key, Change: Crossed, Level: level})
 		}
-		notes[key] = note{level.Limit, above || last.above && (g.queue.len() > 0 || used >= rearmBelow*threshold*level.Limit)}
+		current[name] = note{level.Limit, above || last.above && (backlog || used >= rearmBelow*threshold*level.Limit)}
 	}
-	g.noted = notes
+	n.limits = current
 	return notices
 }

@@ -2,139 +2,193 @@ package quota
 
 import (
 	"container/list"
-	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// Lanes is the number of priorities. Lane 0 is the most urgent.
-const Lanes = 3
-
-// maxPasses is how many calls may pass the head of a lane before it goes.
+// maxPasses is how many attempts may pass the head of a lane before it goes.
 const maxPasses = 9
 
-// A waiter is a queued call. Its last three fields are set before done closes.
-type waiter struct {
-	Call
-	deadline time.Time // zero if there is none
-	joined   time.Time
-	tokens   int64 // estimated on joining
-	place    *list.Element
-	done     chan struct{}
-
-	ticket Ticket
-	limit  string
-	err    error
-}
-
-// A queue is first come, first served within a lane.
+// A queue has a lane for each priority.
 type queue struct {
-	lanes  [Lanes]list.List
-	tokens [Lanes]int64
-	passes [Lanes]int
+	lanes    [ledger.Lanes]lane
+	passes   passes
+	expiries schedule[*waiter] // those with a deadline or a longest wait
+	movables list.List
 }
 
-func (q *queue) len() int {
-	calls, _ := q.ahead(Lanes - 1)
-	return calls
+// A lane is served in this order.
+type lane struct {
+	returned list.List // those who have waited their turn once
+	arrived  list.List // first come, first served
+	aside    list.List // those who may leave before an answer could come: the newest first
+	tokens   int64
 }
 
-// ahead is what a call that joins lane would have in front of it.
-func (q *queue) ahead(lane int) (calls int, tokens int64) {
-	for i := range lane + 1 {
-		calls, tokens = calls+q.lanes[i].Len(), tokens+q.tokens[i]
+func (l *lane) len() int { return l.returned.Len() + l.arrived.Len() + l.aside.Len() }
+
+func (q *queue) len() (n int) {
+	for i := range q.lanes {
+		n += q.lanes[i].len()
 	}
-	return calls, tokens
+	return n
+}
+
+// ahead is the least that would go before an attempt of c, if nobody left.
+func (q *queue) ahead(c Call) (b ledger.Backlog) {
+	count := func(l *lane, most int) {
+		if n := min(l.len()-l.aside.Len(), most); n > 0 {
+			b.Attempts, b.Tokens = b.Attempts+n, b.Tokens+l.tokens/int64(l.len())*int64(n)
+		}
+	}
+	if !c.KeepsTurn {
+		count(&q.lanes[c.Lane], q.len())
+	}
+	passers := (b.Attempts+1)*maxPasses - q.passes[c.Lane]
+	for i := range c.Lane {
+		before := b.Attempts
+		count(&q.lanes[i], passers)
+		passers -= b.Attempts - before
+	}
+	return b
 }
 
 func (q *queue) push(w *waiter) {
-	lane := &q.lanes[w.Lane]
-	q.tokens[w.Lane] += w.tokens
-	if w.Resend { // it came before all but other resends
-		for e := lane.Front(); e != nil; e = e.Next() {
-			if !e.Value.(*waiter).Resend {
-				w.place = lane.InsertBefore(w, e)
-				return
-			}
-		}
+	l := &q.lanes[w.call.Lane]
+	if l.tokens += w.tokens; w.call.KeepsTurn {
+		w.moveTo(&l.returned)
+	} else {
+		w.moveTo(&l.arrived)
 	}
-	w.place = lane.PushBack(w)
+	if expiry := earliest(w.deadline(), w.waitEnd()); !expiry.IsZero() {
+		q.expiries.add(&w.expiry, w, expiry)
+	}
+	if w.call.Movable {
+		w.movable = q.movables.PushBack(w)
+	}
 }
 
 func (q *queue) remove(w *waiter) {
-	q.lanes[w.Lane].Remove(w.place)
-	q.tokens[w.Lane] -= w.tokens
-	w.place = nil
-}
-
-// served notes that a call of lane has gone.
-func (q *queue) served(lane int) { q.passes = pass(q.passes, q.fronts(), lane) }
-
-// inOrder yields the waiters in the order in which they would be served.
-func (q *queue) inOrder(yield func(*waiter) bool) {
-	fronts, passes := q.fronts(), q.passes
-	for {
-		lane := -1
-		for i, front := range fronts {
-			if front != nil && (lane < 0 || passes[i] >= maxPasses) {
-				lane = i
-			}
-		}
-		if lane < 0 || !yield(fronts[lane].Value.(*waiter)) {
-			return
-		}
-		fronts[lane] = fronts[lane].Next()
-		passes = pass(passes, fronts, lane)
+	q.lanes[w.call.Lane].tokens -= w.tokens
+	w.moveTo(nil)
+	q.expiries.remove(&w.expiry)
+	if w.movable != nil {
+		q.movables.Remove(w.movable)
 	}
 }
 
-func (q *queue) head() *waiter {
-	for w := range q.inOrder {
-		return w
+func (w *waiter) moveTo(to *list.List) {
+	if w.list != nil {
+		w.list.Remove(w.place)
+	}
+	if w.list = to; to != nil {
+		w.place = to.PushBack(w)
+	}
+}
+
+func waiterAt(e *list.Element) *waiter {
+	if e == nil {
+		return nil
+	}
+	return e.Value.(*waiter)
+}
+
+// setAside lets a lane's newer attempts pass those at its head who may leave,
+// and gives their turn back to those who turn out to have stayed.
+func (q *queue) setAside(mayLeave func(*waiter) bool) {
+	for i := range q.lanes {
+		l := &q.lanes[i]
+		for w := waiterAt(l.aside.Front()); w != nil && !mayLeave(w); w = waiterAt(l.aside.Front()) {
+			w.moveTo(&l.returned)
+		}
+		if newest := waiterAt(l.arrived.Back()); newest == nil || mayLeave(newest) && !l.outgrown(newest) {
+			continue
+		}
+		for _, from := range [...]*list.List{&l.returned, &l.arrived} {
+			for w := waiterAt(from.Front()); w != nil && mayLeave(w); w = waiterAt(from.Front()) {
+				w.moveTo(&l.aside)
+			}
+		}
+	}
+}
+
+// outgrown reports whether newest has a better chance than the oldest, though it too may leave.
+// Those who came together have the same, and keep their order.
+func (l *lane) outgrown(newest *waiter) bool {
+	return newest.joined.Sub(waiterAt(l.arrived.Front()).joined) > cohort
+}
+
+// untried returns a first attempt from the most urgent lane that has one at that end, or nil.
+func (q *queue) untried(newest bool) *waiter {
+	for i := range q.lanes {
+		ends := [...]*waiter{waiterAt(q.lanes[i].arrived.Front()), waiterAt(q.lanes[i].arrived.Back()), waiterAt(q.lanes[i].aside.Back())}
+		if newest {
+			ends[0], ends[1] = ends[1], ends[0]
+		}
+		for _, w := range ends {
+			if w != nil && !w.call.Resend {
+				return w
+			}
+		}
 	}
 	return nil
 }
 
-func (q *queue) fronts() (fronts [Lanes]*list.Element) {
-	for i := range fronts {
-		fronts[i] = q.lanes[i].Front()
+// next is who follows w in its lane, or the lane's head if w is nil.
+func (l *lane) next(w *waiter) *waiter {
+	switch {
+	case w == nil && l.returned.Len() > 0:
+		return waiterAt(l.returned.Front())
+	case w != nil && w.list == &l.aside:
+		return waiterAt(w.place.Prev())
+	case w != nil && w.place.Next() != nil:
+		return waiterAt(w.place.Next())
+	case (w == nil || w.list == &l.returned) && l.arrived.Len() > 0:
+		return waiterAt(l.arrived.Front())
 	}
-	return fronts
+	return waiterAt(l.aside.Back())
 }
 
-// pass counts a call of lane against the less urgent lanes that wait.
-func pass(passes [Lanes]int, fronts [Lanes]*list.Element, lane int) [Lanes]int {
-	for i := range passes {
+func (q *queue) heads() (heads [ledger.Lanes]*waiter) {
+	for i := range heads {
+		heads[i] = q.lanes[i].next(nil)
+	}
+	return heads
+}
+
+// served notes that an attempt of lane has gone.
+func (q *queue) served(lane int) { q.passes = q.passes.after(lane, q.heads()) }
+
+// inOrder yields the waiters in the order in which they would be served.
+func (q *queue) inOrder(yield func(*waiter) bool) {
+	heads, passes := q.heads(), q.passes
+	for {
+		lane := -1
+		for i, head := range heads {
+			if head != nil && (lane < 0 || passes[i] >= maxPasses) {
+				lane = i
+			}
+		}
+		if lane < 0 || !yield(heads[lane]) {
+			return
+		}
+		heads[lane] = q.lanes[lane].next(heads[lane])
+		passes = passes.after(lane, heads)
+	}
+}
+
+// passes count, for each lane, the attempts that have gone before its head.
+type passes [ledger.Lanes]int
+
+// after counts an attempt of lane against the less urgent lanes that wait.
+func (p passes) after(lane int, heads [ledger.Lanes]*waiter) passes {
+	for i := range p {
 		switch {
-		case i == lane || fronts[i] == nil:
-			passes[i] = 0
+		case i == lane || heads[i] == nil:
+			p[i] = 0
 		case i > lane:
-			passes[i]++
+			p[i]++
 		}
 	}
-	return passes
-}
-
-// holds are the last few things that the queue's head waited for, oldest first.
-type holds []hold
-
-type hold struct {
-	limit string
-	since time.Time
-}
-
-func (h *holds) note(now time.Time, limit string) {
-	const kept = 8
-	if n := len(*h); n == 0 || (*h)[n-1].limit != limit {
-		*h = append((*h)[max(0, n+1-kept):], hold{limit, now})
-	}
-}
-
-// longest names the hold that took up most of the time from since to now.
-func (h holds) longest(since, now time.Time) (limit string) {
-	var most time.Duration
-	for i, end := len(h)-1, now; i >= 0; i, end = i-1, h[i].since {
-		if d := end.Sub(later(h[i].since, since)); d > most {
-			most, limit = d, h[i].limit
-		}
-	}
-	return limit
+	return p
 }

@@ -1,18 +1,29 @@
+// Package quota decides who goes next. It knows nothing of HTTP.
+//
+// A [Registry] holds a gate for each quota. A gate queues attempts in front of
+// the quota's keeper, and each attempt holds a [Lease] until it is settled.
 package quota
 
 import (
-	"container/list"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"maps"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
-// Idle gates are dropped after idleFor, or sooner beyond maxIdle of them, when
-// a new one is needed or a snapshot is taken.
 const (
+	// An idle gate is dropped after idleFor, or sooner beyond maxIdle of them,
+	// but never while it has a limit in force or spend that the store lacks.
 	maxIdle = 4096
 	idleFor = time.Hour
+	// MaxQuotas bounds the gates in all.
+	MaxQuotas = 16_384
 )
 
 // A Key names a quota.
@@ -22,119 +33,130 @@ type Key struct {
 	Model   string // or the route, where no model is named
 }
 
+type digest [16]byte
+
+// digest names the quota in a store, so it must never change.
+func (k Key) digest() digest {
+	sum := sha256.Sum256([]byte(k.Host + "\n" + k.Account + "\n" + k.Model))
+	return digest(sum[:])
+}
+
 // Config is what a Registry is built from.
 type Config struct {
-	Policy        func(model string) Policy
-	MonthlyBudget int64         // tokens across all quotas; zero for none
-	MaxQueue      int           // calls waiting for one quota
-	MaxWait       time.Duration // zero for none
+	replica.Config
+	Policy    func(model string) ledger.Policy
+	MaxQueue  int           // attempts waiting for one quota
+	MaxWait   time.Duration // zero for none
+	MaxOutage time.Duration // for which a call waits on a server that turns everything away
 
 	Threshold float64
 	Notify    func(Notice) // may be nil; never called under a lock
-
-	Store       Store // may be nil
-	StoreNeeded bool  // refuse calls when the store fails
-	StoreNotify func(err error)
 }
 
-// A Registry holds a gate for each quota in use.
+// A Registry holds a gate for each quota in use. Its lock comes before a gate's.
 type Registry struct {
 	Config
-	budget *Gate
-	spend  spendBook
-	health health
+	site        *replica.Site
+	budgetNotes notes
 
 	mu    sync.Mutex
-	gates map[Key]*Gate
-	idle  list.List // of *Gate, longest idle first; some may be in use again
+	gates map[Key]*gate
+	idle  schedule[*gate] // by when each might have come to rest; some may be in use again
+	spend spendBook
 }
 
-// entry is the registry's part of a gate.
-type entry struct {
-	pins      int // leases and waiters
+// tenancy is the registry's part of a gate.
+type tenancy struct {
+	pins      int // leases
 	idleSince time.Time
-	idlePlace *list.Element
+	idle      slot[*gate]
+	recalled  ledger.Month // what it had spent before it was last evicted
 }
 
 // NewRegistry returns an empty registry.
 func NewRegistry(c Config) *Registry {
-	r := &Registry{Config: c, gates: map[Key]*Gate{}}
-	if c.MonthlyBudget > 0 {
-		r.budget = r.newGate(Key{}, Policy{Limits: Limits{TokensPerMonth: c.MonthlyBudget}, BudgetOnly: true})
-	}
-	return r
+	return &Registry{Config: c, site: replica.NewSite(c.Config), gates: map[Key]*gate{}}
 }
 
-func (r *Registry) newGate(key Key, p Policy) *Gate {
-	g := &Gate{key: key, policy: p, registry: r}
-	if !p.BudgetOnly {
-		g.ledger.Month = r.spend.recall(key)
-		g.reported = g.ledger.Month
-	}
-	if r.Store != nil {
-		g.link = newLink(key, g.ledger.Month)
-	}
-	return g
-}
-
-// pin returns key's gate, which is not evicted until unpin.
-func (r *Registry) pin(key Key) *Gate {
+// pin returns key's gate, which is not evicted until unpin. It is nil if there is no room for one.
+func (r *Registry) pin(key Key) *gate {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	g := r.gates[key]
 	if g == nil {
-		r.evict()
-		g = r.newGate(key, r.Policy(key.Model))
+		if r.evict(); len(r.gates) >= MaxQuotas {
+			return nil
+		}
+		name := key.digest()
+		g = &gate{key: key, policy: r.Policy(key.Model), registry: r}
+		g.recalled = r.spend.recall(name)
+		g.keeper = r.site.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 		r.gates[key] = g
 	}
 	g.pins++
 	return g
 }
 
-func (r *Registry) unpin(g *Gate) {
+func (r *Registry) unpin(g *gate) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if g.pins--; g.pins > 0 {
 		return
 	}
-	if g.idleSince = time.Now(); g.idlePlace == nil {
-		g.idlePlace = r.idle.PushBack(g)
+	if g.idleSince = time.Now(); !g.idle.scheduled {
+		r.idle.add(&g.idle, g, g.idleSince)
 	}
-	r.idle.MoveToBack(g.idlePlace)
 }
 
-func (r *Registry) all() []*Gate {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.evict()
-	return slices.Collect(maps.Values(r.gates))
-}
-
+// evict runs when a gate is needed or a snapshot is taken, so nothing runs while idle.
 func (r *Registry) evict() {
-	for oldest := r.idle.Front(); oldest != nil; oldest = r.idle.Front() {
-		g := oldest.Value.(*Gate)
-		if r.idle.Len() <= maxIdle && time.Since(g.idleSince) < g.keptFor() {
+	now := time.Now()
+	for len(r.idle) > 0 {
+		restedBy := now.Add(-idleFor)
+		if len(r.idle) > maxIdle || len(r.gates) >= MaxQuotas {
+			restedBy = now
+		}
+		g, ok := r.idle.takeDue(restedBy)
+		switch {
+		case !ok:
 			return
+		case g.pins > 0:
+		case g.idleSince.After(g.idle.at): // it has been used since
+			r.idle.add(&g.idle, g, g.idleSince)
+		default:
+			if wait := r.retire(g); wait > 0 {
+				r.idle.add(&g.idle, g, now.Add(wait))
+			}
 		}
-		r.idle.Remove(oldest)
-		if g.idlePlace = nil; g.pins > 0 {
-			continue
-		}
-		delete(r.gates, g.key)
-		g.mu.Lock()
-		r.spend.keep(g.key, g.ledger.Month)
-		if g.link != nil {
-			g.link.evicted = true
-			r.health.note(g.link, nil)
-		}
-		g.mu.Unlock()
 	}
 }
 
-// keptFor outlasts the gap between two calls at the configured rate.
-func (g *Gate) keptFor() time.Duration {
-	if rate := g.policy.RequestsPerSecond; rate > 0 {
-		return max(idleFor, seconds(1/rate))
+// retire drops an idle gate, or returns how long it has yet to be kept.
+func (r *Registry) retire(g *gate) time.Duration {
+	g.Lock()
+	defer g.Unlock()
+	v := g.keeper.View()
+	if wait := v.Ledger.InForce(v.Now, g.policy); wait > 0 {
+		return wait
 	}
-	return idleFor
+	if !g.keeper.Retire() {
+		return time.Second
+	}
+	delete(r.gates, g.key)
+	v.Month.Advance(v.Today)
+	r.spend.keep(g.key.digest(), *v.Month, g.recalled)
+	return 0
+}
+
+// Flush hands all spend to the store, if there is one.
+func (r *Registry) Flush(ctx context.Context) error {
+	r.mu.Lock()
+	gates := slices.Collect(maps.Values(r.gates))
+	r.mu.Unlock()
+	for _, g := range gates {
+		if err := g.keeper.Flush(ctx); err != nil {
+			return err
+		}
+	}
+	return r.site.Budget.Flush(ctx)
 }

@@ -1,20 +1,19 @@
 package quota
 
 import (
-	"crypto/sha256"
 	"encoding/binary"
-	"sync"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// A spendBook keeps the month's tokens in all, and those of evicted quotas.
+// A spendBook keeps the month's tokens of evicted quotas.
 //
 // It has room for maxSpends quotas. Further ones share overflow counters, each
 // of which holds the largest spend put in it, so that a spend can be
 // overstated but never forgotten.
 type spendBook struct {
-	mu       sync.Mutex
-	total    monthSpend
+	total    ledger.Month
 	evicted  map[digest]int64
 	overflow []int64
 }
@@ -24,83 +23,44 @@ const (
 	overflowSpends = 1 << 16
 )
 
-type digest [16]byte
-
-func (k Key) digest() digest {
-	sum := sha256.Sum256([]byte(k.Host + "\n" + k.Account + "\n" + k.Model))
-	return digest(sum[:])
-}
-
 func (d digest) slot() int { return int(binary.BigEndian.Uint32(d[:]) % overflowSpends) }
 
-// turnTo starts the month that ends at end, and reports whether it is the current one.
-func (b *spendBook) turnTo(end time.Time) bool {
-	if end.After(b.total.End) {
-		b.total, b.evicted, b.overflow = monthSpend{End: end}, nil, nil
+// gained is what a quota has spent of month beyond what it had recalled.
+func gained(month, recalled ledger.Month) int64 {
+	if month.End.Equal(recalled.End) {
+		return month.Tokens - recalled.Tokens
 	}
-	return end.Equal(b.total.End)
+	return month.Tokens
 }
 
-func (b *spendBook) add(spend monthSpend) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.turnTo(spend.End) {
-		b.total.Tokens += spend.Tokens
-	}
-}
-
-func (b *spendBook) sum(now time.Time) int64 {
-	b.mu.Lock()
+func (b *spendBook) sum(today time.Time) int64 {
 	total := b.total
-	b.mu.Unlock()
-	total.advance(now)
+	total.Advance(today)
 	return total.Tokens
 }
 
-func (b *spendBook) keep(key Key, spend monthSpend) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if spend.Tokens == 0 || !b.turnTo(spend.End) {
+func (b *spendBook) keep(d digest, month, recalled ledger.Month) {
+	if month.Tokens == 0 || month.End.Before(b.total.End) {
 		return
 	}
-	if b.evicted == nil {
-		b.evicted = map[digest]int64{}
+	if month.End.After(b.total.End) {
+		*b = spendBook{total: ledger.Month{End: month.End}, evicted: map[digest]int64{}}
 	}
-	d := key.digest()
+	b.total.Tokens += gained(month, recalled)
 	if _, known := b.evicted[d]; known || len(b.evicted) < maxSpends {
-		b.evicted[d] = spend.Tokens
+		b.evicted[d] = month.Tokens
 		return
 	}
 	if b.overflow == nil {
 		b.overflow = make([]int64, overflowSpends)
 	}
-	b.overflow[d.slot()] = max(b.overflow[d.slot()], spend.Tokens)
+	b.overflow[d.slot()] = max(b.overflow[d.slot()], month.Tokens)
 }
 
-func (b *spendBook) recall(key Key) monthSpend {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.evicted == nil {
-		return monthSpend{}
-	}
-	d := key.digest()
+func (b *spendBook) recall(d digest) ledger.Month {
 	tokens, known := b.evicted[d]
 	if !known && b.overflow != nil {
 		tokens = b.overflow[d.slot()]
 	}
-	return monthSpend{End: b.total.End, Tokens: tokens}
-}
-
-// reportSpend brings the registry's total up to date with this gate.
-func (g *Gate) reportSpend() {
-	month := g.ledger.Month
-	if g.policy.BudgetOnly || month == g.reported {
-		return
-	}
-	added := month
-	if month.End.Equal(g.reported.End) {
-		added.Tokens -= g.reported.Tokens
-	}
-	g.reported = month
-	g.registry.spend.add(added)
+	return ledger.Month{End: b.total.End, Tokens: tokens}
 }

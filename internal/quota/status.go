@@ -1,106 +1,71 @@
 package quota
 
 import (
-	"math"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/replica"
 )
-
-// Where a limit comes from.
-const (
-	Configured = "configured"
-	Learnt     = "learnt"
-	Inferred   = "inferred"
-)
-
-// Concurrency is the resource of Limits.MaxConcurrent.
-const Concurrency = "concurrency"
-
-// A Level is the state of one limit.
-type Level struct {
-	Resource  string
-	Window    string
-	Source    string
-	Limit     float64
-	Remaining float64
-	FullAt    time.Time
-}
 
 // Totals count what a gate has done.
-type Totals struct{ Requests, Tokens, Retries, Refused int64 }
+type Totals struct {
+	Requests, Tokens     int64
+	Refused, Abandoned   int64 // attempts that it turned away, and whose callers left its queue
+	Waited               time.Duration
+	Retries, RateLimited int64
+	Fallbacks            int64
+}
 
 // A Status is a snapshot of one quota.
 type Status struct {
 	Key
 	Totals
-	Levels           []Level
+	Levels           []ledger.Level
 	Queued, InFlight int
+	WaitingFor       string
 	MonthTokens      int64
-	PausedUntil      time.Time
-}
-
-// Levels lists every limit that the ledger applies.
-func (l *Ledger) Levels(now time.Time, p Policy) []Level {
-	l.advance(now, p)
-	var levels []Level
-	add := func(resource, window, source string, limit, used float64, back time.Duration) {
-		remaining := math.Floor(max(0, limit-used) + 1e-6)
-		if used == 0 {
-			remaining, back = limit, 0
-		}
-		levels = append(levels, Level{resource, window, source, limit, remaining, now.Add(back).Round(0)})
-	}
-	for _, m := range l.Meters {
-		add(m.Resource, WindowName(m.Window), Learnt, m.Limit, m.Counter.best().used(now), m.Counter.best().fallsTo(now, 0))
-	}
-	if l.Guess.Rate > 0 {
-		wait := max(0, l.Guess.wait(now))
-		add(Requests, "second", Inferred, l.Guess.rate(), wait.Seconds()*l.Guess.rate(), wait)
-	}
-	if p.RequestsPerSecond > 0 {
-		add(Requests, "second", Configured, p.RequestsPerSecond, 1-l.Spacing.level(now), l.Spacing.wait(now, 1))
-	}
-	if p.TokensPerMinute > 0 {
-		add(Tokens, "minute", Configured, float64(p.TokensPerMinute), l.Minute.Total, l.Minute.fallsTo(now, 0))
-	}
-	if p.TokensPerMonth > 0 {
-		add(Tokens, "month", Configured, float64(p.TokensPerMonth), float64(l.Month.Tokens), l.Month.End.Sub(now))
-	}
-	if p.MaxConcurrent > 0 {
-		add(Concurrency, "", Configured, float64(p.MaxConcurrent), float64(l.Load.Calls), 0)
-	}
-	return levels
-}
-
-func (g *Gate) status() Status {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	now := g.now()
-	s := Status{Key: g.key, Totals: g.totals, Levels: g.ledger.Levels(now, g.policy), Queued: g.queue.len()}
-	s.InFlight, s.MonthTokens = g.ownLoad().Calls, g.ledger.Month.Tokens
-	if g.ledger.Pause.Until.After(now) {
-		s.PausedUntil = g.ledger.Pause.Until.Round(0)
-	}
-	return s
+	Paused           ledger.Cause
+	PausedFor        time.Duration
 }
 
 // A Snapshot is the state of a registry.
 type Snapshot struct {
 	Quotas      []Status
-	Budget      *Level // nil without one
+	Budget      *ledger.Level // nil without one
 	MonthTokens int64
 	StoreErr    error
 }
 
 // Snapshot reports on every quota that the registry holds, in no order.
 func (r *Registry) Snapshot() Snapshot {
-	gates := r.all()
-	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.health.current()}
-	for _, g := range gates {
-		s.Quotas = append(s.Quotas, g.status())
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.evict()
+	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.site.StoreErr()}
+	for _, g := range r.gates {
+		status, month := g.status()
+		s.Quotas = append(s.Quotas, status)
+		s.MonthTokens += gained(month, g.recalled)
 	}
-	if r.budget != nil {
-		budget := r.budget.status()
-		s.Budget, s.MonthTokens = &budget.Levels[0], max(s.MonthTokens, budget.MonthTokens)
+	if r.site.Budget != nil {
+		level, spent := r.site.Budget.Level()
+		s.Budget, s.MonthTokens = &level, max(s.MonthTokens, spent)
 	}
 	return s
+}
+
+func (g *gate) status() (Status, ledger.Month) {
+	g.Lock()
+	defer g.Unlock()
+	v := g.keeper.View()
+	s := Status{Key: g.key, Totals: g.totals, Levels: g.levels(v), Queued: g.queue.len(), InFlight: g.inFlight, WaitingFor: g.holds.current()}
+	s.MonthTokens = v.Month.Tokens
+	if pause := &v.Ledger.Pause; pause.Strikes > 0 && (pause.End().After(v.Now) || s.Queued > 0) {
+		s.Paused, s.PausedFor = pause.Cause, max(0, pause.End().Sub(v.Now))
+	}
+	return s, *v.Month
+}
+
+func (g *gate) levels(v replica.View) []ledger.Level {
+	return v.Ledger.Levels(v.Now, g.policy, v.Month.Level(v.Today, g.policy.TokensPerMonth))
 }

@@ -1,0 +1,100 @@
+package mistralrate
+
+import (
+	"context"
+	"net/http"
+	"net/http/httptrace"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+// A history is what the layers tell each other of one call. It travels in the context.
+type history struct {
+	began   time.Time
+	timeout time.Time // when the caller has said that it will hang up; zero if it has not
+	resends int
+
+	// Of the present attempt.
+	joined, sentAt      time.Time
+	trace               httptrace.ClientTrace
+	dialling, connected atomic.Bool // net/http has looked for a connection, and has found one
+
+	// The throttle's word on the failures so far.
+	outlook   quota.Outlook
+	failedOn  []quota.Key
+	limited   int // by a quota's 429
+	minPrompt int64
+	company   bool // other calls have been made meanwhile
+}
+
+type historyKey struct{}
+
+// newHistory returns a copy of req that begins a call.
+func newHistory(req *http.Request) (*http.Request, *history) {
+	now := time.Now()
+	h := &history{began: now, joined: now, sentAt: now}
+	// The SDKs that Stainless generates, OpenAI's among them, state their timeout in seconds.
+	if text := first(req.Header["X-Stainless-Timeout"]); text != "" {
+		if timeout := parseWait(text, now); timeout > 0 {
+			h.timeout = now.Add(timeout)
+		}
+	}
+	h.trace.GetConn = func(string) { h.dialling.Store(true) }
+	h.trace.GotConn = func(httptrace.GotConnInfo) { h.connected.Store(true) }
+	return req.WithContext(httptrace.WithClientTrace(context.WithValue(req.Context(), historyKey{}, h), &h.trace)), h
+}
+
+// withHistory begins a call unless a layer above has.
+func withHistory(req *http.Request) (*http.Request, *history) {
+	if h, ok := req.Context().Value(historyKey{}).(*history); ok {
+		return req, h
+	}
+	return newHistory(req)
+}
+
+func historyOf(ctx context.Context) *history {
+	if h, ok := ctx.Value(historyKey{}).(*history); ok {
+		return h
+	}
+	return &history{}
+}
+
+// nextAttempt begins a resend.
+func (h *history) nextAttempt() {
+	h.resends++
+	h.joined, h.sentAt = time.Now(), time.Now()
+	h.dialling.Store(false)
+	h.connected.Store(false)
+}
+
+// neverConnected reports whether the attempt ended before it had a connection:
+// in a lookup, a dial or a TLS handshake. Only net/http's transports tell.
+func (h *history) neverConnected() bool { return h.dialling.Load() && !h.connected.Load() }
+
+// call describes the present attempt to key's quota.
+func (h *history) call(key quota.Key) quota.Call {
+	resend := slices.Contains(h.failedOn, key)
+	return quota.Call{
+		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, MinPrompt: h.minPrompt,
+		// After two of its quota's 429s a call goes to the back, or it would take every risk until it was lost.
+		KeepsTurn: resend && h.limited < 2,
+	}
+}
+
+func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
+	again := len(h.failedOn) > 0 && h.failedOn[len(h.failedOn)-1] == key
+	h.company = h.company || o.Others || again && o.Sent > h.outlook.Sent+1
+	h.outlook = o
+	h.failedOn = append(slices.DeleteFunc(h.failedOn, func(k quota.Key) bool { return k == key }), key)
+	if v.Outcome != ledger.Limited {
+		return
+	}
+	if h.limited++; v.Spent >= 0 && v.Readings[v.Spent].Resource == ledger.Tokens {
+		h.minPrompt = 2 * min(v.Readings[v.Spent].Remaining, wire.MaxCount)
+	}
+}

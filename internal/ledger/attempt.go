@@ -1,0 +1,74 @@
+package ledger
+
+import "time"
+
+// Lanes is the number of priorities. Lane 0 is the most urgent.
+const Lanes = 3
+
+// An Estimate is an attempt's expected tokens. The zero value uses none.
+type Estimate struct {
+	Prompt int64 // what the server weighs when it admits the attempt
+	Cost   int64 // what it will charge
+	Least  int64 // the prompt cannot be shorter: a fact, where the others are guesses
+}
+
+// An Attempt is one sending of a call.
+type Attempt struct {
+	Estimate
+	Billed bool // it may cost tokens, so monthly limits apply
+	Lane   int
+	Resend bool          // an earlier attempt of its call has failed
+	Queued bool          // a limit has held back its queue
+	Held   time.Duration // for how long it has been the queue's head
+
+	// Set by Admit.
+	sent  time.Time
+	probe bool
+	mark  mark
+}
+
+// A Backlog is the attempts that would go before another.
+type Backlog struct {
+	Attempts int
+	Tokens   int64
+}
+
+// A Reason says why a call is refused, which is to say not sent. The root package documents each.
+type Reason string
+
+// The reasons.
+const (
+	MonthSpent    Reason = "month_spent"
+	QuotaClosed   Reason = "quota_closed"
+	QueueFull     Reason = "queue_full"
+	WaitTooLong   Reason = "wait_too_long"
+	Deadline      Reason = "deadline"
+	StoreDown     Reason = "store_down"
+	LongOutage    Reason = "outage"
+	TooManyQuotas Reason = "too_many_quotas"
+)
+
+// A Decision says whether an attempt may go. The zero value says that it may.
+type Decision struct {
+	Wait    time.Duration
+	Limit   string // what the attempt waits for, or is refused by
+	Refusal Reason // if set, waiting is of no use
+}
+
+// Goes reports whether the attempt may be sent now.
+func (d Decision) Goes() bool { return d.Wait <= 0 && d.Refusal == "" }
+
+// And returns the stricter of two decisions.
+func (d Decision) And(other Decision) Decision {
+	if d.Refusal == "" && (other.Refusal != "" || other.Wait > d.Wait) {
+		return other
+	}
+	return d
+}
+
+func waitFor(limit string, wait time.Duration) Decision {
+	if wait <= 0 {
+		return Decision{}
+	}
+	return Decision{Wait: wait, Limit: limit}
+}

@@ -1,0 +1,75 @@
+package ledger
+
+import "time"
+
+// Ceilings are what has lately been spent of the configured rates.
+type Ceilings struct {
+	Spacing pacer    `json:"spacing,omitzero"`
+	Minute  spendLog `json:"minute,omitzero"` // a token bucket would pass twice the limit in its first minute
+}
+
+const (
+	configuredRate   = "configured requests per second"
+	configuredTokens = "configured tokens per minute"
+)
+
+func (c *Ceilings) advance(now time.Time, p Policy) {
+	if p.RequestsPerSecond > 0 {
+		c.Spacing.setPeriod(now, 1/p.RequestsPerSecond)
+	}
+	c.Minute.Span = time.Minute
+	c.Minute.advance(now)
+}
+
+func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decision) {
+	if p.RequestsPerSecond > 0 {
+		d = waitFor(configuredRate, c.Spacing.wait(now, 1))
+	}
+	if p.TokensPerMinute > 0 && a.Cost > 0 {
+		d = d.And(waitFor(configuredTokens, c.Minute.fallsTo(now, float64(p.TokensPerMinute-a.Cost))))
+	}
+	if p.MaxConcurrent > 0 && load.Calls >= p.MaxConcurrent {
+		d = d.And(waitFor("configured concurrency", UntilWoken))
+	}
+	return d
+}
+
+func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
+	if p.RequestsPerSecond > 0 {
+		c.Spacing.take(now, 1)
+	}
+	if p.TokensPerMinute > 0 {
+		c.Minute.spend(now, float64(a.Cost))
+	}
+}
+
+func (c *Ceilings) settle(p Policy, a Attempt, tokens int64) {
+	if p.TokensPerMinute > 0 {
+		c.Minute.spend(a.sent, float64(tokens-a.Cost))
+	}
+}
+
+func (c *Ceilings) forecast(now time.Time, p Policy, a Attempt, ahead Backlog, load Load) (d Decision) {
+	if p.RequestsPerSecond > 0 {
+		d = waitFor(configuredRate, c.Spacing.wait(now, float64(ahead.Attempts+1)))
+	}
+	if limit := p.TokensPerMinute; limit > 0 && a.Cost > 0 {
+		minutes := time.Duration(ahead.Tokens/limit) * time.Minute
+		room := c.Minute.fallsTo(now, float64(limit)-float64(a.Cost+ahead.Tokens-load.Reserved))
+		d = d.And(waitFor(configuredTokens, max(minutes, room)))
+	}
+	return d
+}
+
+func (c *Ceilings) rejoin(now, since time.Time, alone Ceilings) {
+	if alone.Spacing.at.After(c.Spacing.at) {
+		c.Spacing = alone.Spacing
+	}
+	c.Minute.Span = time.Minute
+	for _, e := range alone.Minute.Entries {
+		if e.Last.After(since) {
+			c.Minute.spend(e.Last, e.Amount)
+		}
+	}
+	c.Minute.advance(now)
+}

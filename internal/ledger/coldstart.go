@@ -1,0 +1,34 @@
+package ledger
+
+import "time"
+
+// A coldStart bounds the calls that await an answer while no limit is known. The
+// first answer can take a minute, so it widens with time, and by one call at a
+// time so that a 429 stops it early: from 4 calls to 60 takes 2.6 s.
+type coldStart struct {
+	Extra int       `json:"extra"` // calls allowed beyond rampStart
+	At    time.Time `json:"at"`    // when the ramp was last filled
+}
+
+const (
+	rampStart = 4
+	rampScale = 900 * time.Millisecond
+)
+
+func (r *coldStart) wait(now time.Time, unanswered int) time.Duration {
+	width := rampStart + r.Extra
+	if unanswered < width {
+		return 0
+	}
+	return r.At.Add(rampScale / time.Duration(width)).Sub(now)
+}
+
+// admit notes a call that brought the number awaiting an answer to unanswered.
+func (r *coldStart) admit(now time.Time, unanswered int) {
+	if unanswered >= rampStart+r.Extra {
+		r.At = now
+	}
+	if unanswered > rampStart+r.Extra {
+		r.Extra++
+	}
+}

@@ -1,0 +1,134 @@
+package ledger
+
+import (
+	"slices"
+	"time"
+)
+
+// This file is how the predictor learns from answers.
+
+// observe takes the head of the answer to a. The pause is as it was before that answer.
+func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, pause Pause) {
+	switch answer.Outcome {
+	case Served:
+		p.complete(now, a, answer.countedTokens(a))
+	case Streaming:
+	case Unrelated, Busy, Failed: // it may have been counted; the next reading will tell
+		p.repay(now, kindRequests, 1)
+	case Limited, Closed, Unsent:
+		p.repay(now, kindRequests, 1)
+		p.count(now, kindRequests, -1)
+		p.Inferred.Served = max(0, p.Inferred.Served-1)
+	}
+	p.read(now, a, answer, load, pause.isNews(a) && pause.Strikes == 0)
+
+	switch {
+	case answer.Outcome == Served || answer.Outcome == Streaming:
+		if pause.endedBy(a) {
+			p.Inferred.recover(a.sent)
+		}
+	case answer.Outcome == Limited || answer.RetryAfter > 0:
+		p.ColdStart = coldStart{}
+		if pause.isNews(a) && answer.Spent < 0 && answer.RetryAfter == 0 {
+			p.Inferred.limited(now)
+		}
+	}
+}
+
+// countedTokens is the best figure for a served attempt before its body is read.
+func (answer Answer) countedTokens(a Attempt) int64 {
+	if answer.Cost >= 0 {
+		return answer.Cost
+	}
+	return a.Cost
+}
+
+// complete records the tokens of an attempt that the server has finished.
+func (p *Predictor) complete(now time.Time, a Attempt, tokens int64) {
+	p.count(now, kindTokens, float64(tokens))
+	p.Flight += (min(now.Sub(a.sent), time.Hour) - p.Flight) / 8
+}
+
+func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64) {
+	p.repay(now, kindTokens, float64(a.Cost-tokens))
+	switch {
+	case answer.Outcome == Streaming:
+		p.complete(now, a, tokens)
+	case answer.Outcome == Served && !slices.ContainsFunc(answer.Readings, func(r Reading) bool { return r.Resource == Tokens }):
+		p.count(now, kindTokens, float64(tokens-answer.countedTokens(a)))
+	}
+}
+
+// read gives each reading to its meter. If expected, a went when all seemed well.
+func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, expected bool) {
+	counted := p.Counted
+	if answer.Outcome == Served { // the reading includes the attempt itself
+		counted[kindTokens] -= float64(answer.countedTokens(a))
+	}
+	for i, r := range answer.Readings {
+		k := kindOf(r.Resource)
+		s := sample{
+			Reading: r,
+			sent:    a.sent,
+			since:   max(0, counted[k]-a.mark[k]),
+			busy:    a.Queued || load.Unanswered > 0,
+			limited: answer.Outcome == Limited && i == answer.Spent,
+		}
+		if k == kindTokens && answer.Outcome == Served {
+			s.Cost = answer.countedTokens(a)
+		}
+		if s.limited && answer.RetryAfter > 0 {
+			s.Reset, s.asked = answer.RetryAfter, true
+		}
+		if r.Window == MonthWindow {
+			var month Month
+			month.Advance(now)
+			s.Reset = month.End.Sub(now)
+		}
+		p.Counted[k] += p.readOne(now, a, s, answer.Date, expected)
+	}
+	if answer.Outcome == Served || answer.Outcome == Streaming {
+		p.Meters = slices.DeleteFunc(p.Meters, func(m *meter) bool {
+			windows := now.Sub(m.ReadAt) / max(m.Counter.length(), time.Minute)
+			m.Stale = windows >= staleWindows
+			return windows >= 10*staleWindows
+		})
+	}
+}
+
+// readOne gives s to its meter, and returns the spend that was news.
+func (p *Predictor) readOne(now time.Time, a Attempt, s sample, date time.Time, expected bool) float64 {
+	k := kindOf(s.Resource)
+	i := slices.IndexFunc(p.Meters, func(m *meter) bool { return m.Resource == s.Resource && m.Window == s.Window })
+	var (
+		m    *meter
+		news float64
+	)
+	switch {
+	case i >= 0:
+		m = p.Meters[i]
+		if k == kindOther && !s.limited && m.holdsBack() {
+			news = float64(max(s.Cost, 1))
+			m.Pace.take(now, (news-m.Usual)/m.Limit)
+			m.count(now, news)
+		}
+		news += m.read(now, s, s.limited && s.Reset == 0 && expected)
+		if !a.Queued {
+			m.topUp(now)
+		}
+	case len(p.Meters) < maxMeters:
+		own := p.Counted[k]
+		if k == kindOther {
+			own = float64(max(s.Cost, 1))
+		}
+		m = newMeter(now, s, own, p.Inferred.Since, date)
+		p.Meters = append(p.Meters, m)
+		news = m.Counter.best().used(now) - m.Own
+	default:
+		return 0
+	}
+	if !m.holdsBack() {
+		return 0
+	}
+	return news
+}

@@ -1,0 +1,122 @@
+// Package ledger says when a quota has room. It is pure arithmetic of state and
+// time, with no lock, clock or store, so it runs unchanged in memory and on a
+// value that many processes share.
+//
+// A [Ledger] has two halves. Its accounts ([Ceilings], [Pause] and [Load], and
+// the [Month] beside it) are facts, and their JSON is a lasting format. Its
+// [Predictor] is what has been learnt of the server, and may be dropped.
+package ledger
+
+import "time"
+
+// UntilWoken is the wait for something that only another attempt's end can free.
+const UntilWoken = time.Hour
+
+// A Policy is the configuration of one quota. A zero limit is none.
+type Policy struct {
+	RequestsPerSecond float64
+	TokensPerMinute   int64
+	TokensPerMonth    int64
+	MaxConcurrent     int
+
+	MinPause, MaxPause time.Duration // where the server asks for none
+}
+
+// A Ledger is the state of one quota. Its zero value knows no limit.
+//
+// An attempt that [Ledger.Check] allows is given to [Ledger.Admit], then to
+// [Ledger.Observe] and then to [Ledger.Settle], once each.
+type Ledger struct {
+	Ceilings  Ceilings
+	Pause     Pause
+	Load      Load
+	Predictor Predictor
+}
+
+// Load is what the attempts in flight hold.
+type Load struct {
+	Calls      int   `json:"calls"`      // until the body ends
+	Unanswered int   `json:"unanswered"` // until the headers come
+	Reserved   int64 `json:"reserved"`   // tokens, until the body ends
+	Uncounted  int64 `json:"uncounted"`  // tokens, until the server has counted them
+}
+
+// Plus returns the sum of two loads.
+func (a Load) Plus(b Load) Load {
+	return Load{a.Calls + b.Calls, a.Unanswered + b.Unanswered, a.Reserved + b.Reserved, a.Uncounted + b.Uncounted}
+}
+
+// Minus returns a without b.
+func (a Load) Minus(b Load) Load {
+	return a.Plus(Load{-b.Calls, -b.Unanswered, -b.Reserved, -b.Uncounted})
+}
+
+func (l *Ledger) advance(now time.Time, p Policy) {
+	l.Ceilings.advance(now, p)
+	l.Predictor.advance(now)
+}
+
+// Check weighs a against every limit together, and takes from none.
+func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
+	l.advance(now, p)
+	return l.Ceilings.check(now, p, a, l.Load).And(l.Pause.check(now, a)).And(l.Predictor.check(now, a, l.Load))
+}
+
+// Admit takes what a needs, and returns it as sent.
+func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
+	l.advance(now, p)
+	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.Cost})
+	l.Ceilings.admit(now, p, a)
+	a.sent, a.probe = now, l.Pause.admit(now)
+	a.mark = l.Predictor.admit(now, a, l.Load)
+	return a
+}
+
+// Observe learns from the head of the answer to a.
+func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
+	l.advance(now, p)
+	l.Load.Unanswered--
+	if answer.Outcome != Streaming {
+		l.Load.Uncounted -= a.Cost
+	}
+	l.Predictor.observe(now, a, answer, l.Load, l.Pause)
+	l.Pause.observe(now, p, a, answer)
+}
+
+// Settle ends a, which got answer and cost tokens.
+func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, tokens int64) {
+	l.advance(now, p)
+	l.Load = l.Load.Minus(Load{Calls: 1, Reserved: a.Cost})
+	if answer.Outcome == Streaming {
+		l.Load.Uncounted -= a.Cost
+	}
+	l.Ceilings.settle(p, a, tokens)
+	l.Predictor.settle(now, a, answer, tokens)
+}
+
+// Forecast is the least that a must wait behind others. It errs short, since
+// callers are turned away on the strength of it.
+func (l *Ledger) Forecast(now time.Time, p Policy, a Attempt, ahead Backlog) Decision {
+	l.advance(now, p)
+	ahead.Tokens /= 2 // estimates may be refunded
+	return l.Ceilings.forecast(now, p, a, ahead, l.Load).And(l.Pause.forecast(now, a)).And(l.Predictor.forecast(now, a, ahead))
+}
+
+// InForce is for how long the ledger would hold back some call that a fresh one would not.
+// Of the predictions, only a limit that is spent counts.
+func (l *Ledger) InForce(now time.Time, p Policy) time.Duration {
+	return max(l.Forecast(now, p, Attempt{Resend: true}, Backlog{}).Wait, l.Ceilings.Minute.fallsTo(now, 0))
+}
+
+// Rejoin takes in alone, a copy of l that has gone its own way after since.
+// Whatever holds calls back in either goes on doing so.
+func (l *Ledger) Rejoin(now, since time.Time, alone Ledger) {
+	l.Ceilings.rejoin(now, since, alone.Ceilings)
+	if alone.Pause.Began.After(l.Pause.Began) || alone.Pause.Until.After(l.Pause.Until) {
+		alone.Pause.Until = later(alone.Pause.Until, l.Pause.Until)
+		l.Pause = alone.Pause
+	}
+	if sent := alone.Predictor.LastSent; !sent.IsZero() && !sent.Before(l.Predictor.LastSent) {
+		l.Predictor = alone.Predictor
+	}
+}

@@ -1,0 +1,97 @@
+package ledger
+
+import (
+	"encoding/json"
+	"math"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+// parts is a full pacer in the whole numbers that rate.Limiter counts in.
+const parts = 1 << 30
+
+// A pacer is a token bucket measured in fractions of its capacity, from 1
+// (full) down to -1 (in debt). The zero value is full and needs a period.
+//
+// It asks rate.Limiter for arithmetic only. Nobody waits on the limiter or
+// cancels a reservation, which is what makes a negative amount a safe refund.
+type pacer struct {
+	limiter *rate.Limiter
+	at      time.Time // of the last change
+}
+
+// setPeriod sets how many seconds an empty pacer takes to fill.
+func (p *pacer) setPeriod(now time.Time, seconds float64) {
+	limit := rate.Limit(parts / max(seconds, 1e-9))
+	switch {
+	case p.limiter == nil:
+		p.limiter, p.at = rate.NewLimiter(limit, parts), now
+	case p.limiter.Limit() != limit:
+		p.at = later(p.at, now)
+		p.limiter.SetLimitAt(p.at, limit)
+	}
+}
+
+func (p *pacer) level(now time.Time) float64 { return p.limiter.TokensAt(now) / parts }
+
+// earned is how much the pacer refills in d.
+func (p *pacer) earned(d time.Duration) float64 {
+	return float64(p.limiter.Limit()) * d.Seconds() / parts
+}
+
+// wait is how long until amount has been earned, counting what is there.
+func (p *pacer) wait(now time.Time, amount float64) time.Duration {
+	return seconds((amount*parts - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))
+}
+
+// take removes amount, or gives it back if it is negative.
+func (p *pacer) take(now time.Time, amount float64) {
+	if amount == 0 {
+		return
+	}
+	if p.at = later(p.at, now); amount > 0 {
+		amount = min(amount, p.level(p.at)+1)
+	}
+	p.limiter.ReserveN(p.at, int(math.Ceil(clamp(amount, -1, 1)*parts)))
+}
+
+type storedPacer struct {
+	Period float64   `json:"period"`
+	Level  float64   `json:"level"`
+	At     time.Time `json:"at"`
+}
+
+// IsZero keeps an unused pacer out of the stored form.
+func (p pacer) IsZero() bool { return p.limiter == nil }
+
+func (p pacer) MarshalJSON() ([]byte, error) {
+	return json.Marshal(storedPacer{parts / float64(p.limiter.Limit()), p.level(p.at), p.at})
+}
+
+func (p *pacer) UnmarshalJSON(data []byte) error {
+	var s storedPacer
+	if err := json.Unmarshal(data, &s); err != nil {
+		return err
+	}
+	*p = pacer{}
+	p.setPeriod(s.At, s.Period)
+	p.take(s.At, 1)
+	p.take(s.At, -s.Level)
+	return nil
+}
+
+// seconds converts to a duration, rounding up so that no wait ends early.
+func seconds(s float64) time.Duration {
+	const longest = 100 * 365 * float64(Day)
+	return time.Duration(math.Ceil(clamp(s*float64(time.Second), 0, longest)))
+}
+
+func clamp(x, low, high float64) float64 { return max(low, min(x, high)) }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

@@ -1,0 +1,74 @@
+package replica
+
+import (
+	"maps"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+)
+
+// A sighting is a record's spend as a replica last saw it. A store can lose
+// data, or come back from an older copy, and sightings put that right.
+type sighting struct {
+	at      time.Time // zero if only the month is known
+	epoch   string
+	month   ledger.Month
+	entries map[string]entry // never changed
+}
+
+func (r *record) sighting(now time.Time) sighting {
+	return sighting{now, r.Epoch, r.Ledger.Month, maps.Clone(r.Replicas)}
+}
+
+func (e entry) spent(today time.Time) int64 {
+	e.Spent.Advance(today)
+	return e.Spent.Tokens
+}
+
+// restore puts back what r has lost of s. Each replica's spend only grows, so
+// the month is at least the one seen, plus what each entry has gained since.
+func (r *record) restore(now, today time.Time, s sighting) {
+	month := &r.Ledger.Month
+	month.Advance(today)
+	s.month.Advance(today)
+	if !r.hasLost(now, today, s) {
+		return
+	}
+	total := s.month.Tokens
+	for id, e := range r.Replicas {
+		// An older entry that s lacks had been forgotten, and is in its month.
+		if then, known := s.entries[id]; known || !s.at.IsZero() && !e.Seen.Before(s.at) {
+			total += max(0, e.spent(today)-then.spent(today))
+		}
+	}
+	for id, then := range s.entries {
+		if then.spent(today) > r.Replicas[id].spent(today) {
+			r.Replicas[id] = then
+		}
+	}
+	missing := max(0, total-month.Tokens)
+	month.Tokens += missing
+	r.Restored.Add(today, missing)
+}
+
+func (r *record) hasLost(now, today time.Time, s sighting) bool {
+	if r.Ledger.Month.Tokens < s.month.Tokens || s.epoch != "" && s.epoch != r.Epoch {
+		return true
+	}
+	for id, then := range s.entries {
+		if e, kept := r.Replicas[id]; e.spent(today) < then.spent(today) && (kept || !r.mayHaveForgotten(now, then)) {
+			return true
+		}
+	}
+	return false
+}
+
+// mayHaveForgotten reports whether forgetSilent explains that e is gone.
+func (r *record) mayHaveForgotten(now time.Time, e entry) bool {
+	for _, kept := range r.Replicas {
+		if kept.Seen.Before(e.Seen) {
+			return false
+		}
+	}
+	return now.Sub(e.Seen) > replicaLife || len(r.Replicas) >= maxSilent
+}

@@ -1,0 +1,208 @@
+package replica
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+)
+
+// minLifetime keeps a record that holds no spend for what has been learnt.
+const minLifetime = time.Hour
+
+// A quotaSync is one sync of a shared keeper: what it had at the start, and the result.
+type quotaSync struct {
+	round
+	load     ledger.Load
+	events   []event
+	fallback []byte // a record to stand in for what the store lacks
+	diverged bool   // then it is the keeper's own copy, which has had the events
+	waiters  []Waiter
+	attempts []ledger.Attempt
+	grants   []ledger.Decision // the budget's, for the first attempts
+
+	result   accounts
+	value    []byte
+	admitted []ledger.Attempt // by index, where the verdict is to go
+	verdicts []ledger.Decision
+}
+
+// syncOnce asks the budget first, so that the pace is the last thing decided
+// before an attempt goes. What the quota then holds back is released at once.
+func (k *shared) syncOnce() error {
+	k.line.Lock()
+	s, mayGo, err := k.begin()
+	k.line.Unlock()
+
+	var budgetErr error
+	if mayGo {
+		s.grants, budgetErr = k.budget.claim(s.attempts)
+	}
+	if err == nil {
+		err = k.link.site.Store.Update(context.Background(), k.link.key, s.change)
+	}
+
+	k.line.Lock()
+	if err != nil {
+		s.verdicts = nil
+	}
+	for i, grant := range s.grants {
+		if grant.Goes() && (i >= len(s.verdicts) || !s.verdicts[i].Goes()) {
+			k.budget.settle(s.attempts[i].Cost, 0)
+		}
+	}
+	if err != nil {
+		k.fail(err)
+		return err
+	}
+	k.commit(s)
+	if budgetErr != nil {
+		k.refuseAll(budgetErr)
+	}
+	return nil
+}
+
+// begin also reports whether the first attempt may go as far as the copy knows.
+// If not, the budget is spared a claim.
+func (k *shared) begin() (s *quotaSync, mayGo bool, err error) {
+	s = &quotaSync{
+		round: k.link.newRound(k.clock), result: accounts{policy: k.policy},
+		load: k.ownLoad(), events: k.outbox, fallback: k.lastSeen, diverged: k.diverged,
+	}
+	k.outbox, k.diverged = nil, false
+	if s.diverged {
+		own := &record{Version: recordVersion}
+		if err = own.setLedger(k.clock.now(), &k.ledger); err == nil {
+			s.fallback, err = json.Marshal(own)
+		}
+		s.events = nil
+	}
+	if k.link.alone() {
+		return s, false, err // calls do not wait to see if the store is back
+	}
+	for w := range k.line.Waiters {
+		if s.waiters, s.attempts = append(s.waiters, w), append(s.attempts, w.Attempt()); len(s.waiters) == MaxBatch {
+			break
+		}
+	}
+	return s, len(s.attempts) > 0 && (k.budget == nil || k.check(k.clock.now(), s.attempts[0]).Goes()), err
+}
+
+// change is the atomic step.
+func (s *quotaSync) change(old []byte, stored time.Time) (value []byte, ttl time.Duration, err error) {
+	if err := s.open(old, stored); err != nil {
+		return nil, 0, err
+	}
+	now, l := s.clock.steady, &s.result.ledger
+	s.result.clock, s.result.month = s.clock, s.record.Ledger.Month
+	if err := s.readLedger(now, old == nil); err != nil {
+		return nil, 0, err
+	}
+	l.Load = s.others.Plus(s.load)
+	for _, play := range s.events {
+		play(l, now)
+	}
+	l.Load = s.others.Plus(s.load)
+	waiting := s.decide(now)
+
+	after := entry{Load: l.Load.Minus(s.others), Waiting: waiting}
+	if s.value = old; !s.changes(after) {
+		return nil, 0, nil
+	}
+	if err := s.record.setLedger(now, l); err != nil {
+		return nil, 0, err
+	}
+	s.value, ttl, err = s.close(after, max(minLifetime, l.InForce(now, s.result.policy)))
+	return s.value, ttl, err
+}
+
+// readLedger takes the record's ledger, and the fallback's for what that lacks.
+// A predictor that neither has is learnt again from the limits.
+func (s *quotaSync) readLedger(now time.Time, created bool) error {
+	l := &s.result.ledger
+	predictor, usable := s.record.predictor()
+	*l = ledger.Ledger{Ceilings: s.record.Ledger.Ceilings, Pause: s.record.Ledger.Pause, Predictor: predictor}
+	s.news = s.news || !usable || s.diverged || len(s.events) > 0
+	if !usable {
+		l.Predictor = ledger.Relearn(s.record.Limits)
+	}
+	if s.fallback == nil || usable && !s.diverged {
+		return nil
+	}
+	fallback, err := decodeRecord(s.fallback)
+	if err != nil {
+		return err
+	}
+	own := ledger.Ledger{Ceilings: fallback.Ledger.Ceilings, Pause: fallback.Ledger.Pause}
+	own.Predictor, _ = fallback.predictor()
+	switch {
+	case created:
+		*l = own
+	case s.diverged:
+		l.Rejoin(now, s.seen.at, own)
+	default:
+		l.Predictor = own.Predictor
+	}
+	return nil
+}
+
+// decide goes through the attempts until one must wait, and returns since when that one has.
+func (s *quotaSync) decide(now time.Time) (waiting time.Time) {
+	s.admitted, s.verdicts = make([]ledger.Attempt, len(s.attempts)), nil
+	for i, a := range s.attempts {
+		if i > 0 {
+			a.Held = 0 // it has only now become the head
+		}
+		d := s.result.check(now, a)
+		if d.Refusal == "" && s.record.owesTurn(now, s.id, a.Held) {
+			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
+		}
+		if i < len(s.grants) {
+			d = d.And(s.grants[i])
+		} else if d.Goes() {
+			return now.Add(-a.Held) // the next sync will ask the budget
+		}
+		switch s.verdicts = append(s.verdicts, d); {
+		case d.Goes():
+			s.admitted[i] = s.result.ledger.Admit(now, s.result.policy, a)
+		case d.Refusal == "":
+			return now.Add(-a.Held)
+		}
+	}
+	return time.Time{}
+}
+
+// commit makes the stored ledger the keeper's own, and acts on the verdicts.
+func (k *shared) commit(s *quotaSync) {
+	// Attempts may have begun or ended here during the sync.
+	load := s.result.ledger.Load.Plus(k.ownLoad().Minus(s.load))
+	k.ledger, k.clock, k.others, k.lastSeen = s.result.ledger, s.clock, s.others, s.value
+	k.month, k.ledger.Load = k.link.commit(&s.round), load
+	for _, play := range k.outbox {
+		play(&k.ledger, k.clock.now())
+	}
+	k.ledger.Load = load
+
+	var wait time.Duration
+	for i, d := range s.verdicts {
+		switch {
+		case d.Goes() && !s.waiters[i].Admit(s.admitted[i]):
+			GiveBack(k, s.admitted[i])
+		case !d.Goes() && s.waiters[i].Hold(d, nil):
+			wait = d.Wait
+		}
+	}
+	if len(k.outbox) > 0 || wait == 0 && head(k.line) != nil {
+		k.link.ask()
+	}
+	k.wakeIn(wait)
+}
+
+// fail leaves the keeper to itself. Other replicas' attempts will end unseen, so they are dropped.
+func (k *shared) fail(err error) {
+	k.link.fail(err)
+	k.ledger.Load, k.others = k.ownLoad(), ledger.Load{}
+	k.outbox, k.diverged = nil, true
+	k.Serve()
+}
