@@ -1,16 +1,17 @@
-// Command batch sends a file of prompts, one a line, as fast as the quota
-// allows, and writes the results to standard output as JSON Lines, in order.
+// Command batch sends a file of prompts or requests as fast as the quota allows,
+// and writes the results as JSON Lines, in order.
 //
-//	MISTRAL_API_KEY=… go run ./examples/batch prompts.txt > results.jsonl
+//	MISTRAL_API_KEY=… go run ./examples/batch -out results.jsonl prompts.txt
 //	go run ./examples/batch -fake examples/batch/prompts.txt
 //
-// A prompt that fails gets a line with its error. Ctrl-C writes every result
-// that has finished. Either way the exit status is 1.
+// The input is text with one prompt a line, a CSV file or a file in Mistral's
+// batch format; - is standard input. With -out, a rerun sends only what is
+// missing or failed. The exit status is 1 until every input has its answer.
+// docs/batch.md has the rest.
 package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
@@ -19,111 +20,95 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
-	"time"
 
 	"github.com/mistralrate/mistralrate"
 	"github.com/mistralrate/mistralrate/examples/internal/demo"
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
-// maxAhead bounds the prompts that are started and not yet written.
-const maxAhead = 4096
+type options struct {
+	input, out               string
+	format, column, codePage string
+	url, endpoint, model     string
+	fake                     bool
+}
 
 func main() {
 	log.SetFlags(0)
-	if err := run(); err != nil {
-		log.Fatal("batch: ", err)
+	log.SetPrefix("batch: ")
+	var o options
+	flag.StringVar(&o.out, "out", "", "the `file` for the results, from which a rerun goes on (default standard output)")
+	flag.StringVar(&o.format, "format", "", "text, csv or jsonl (default by the input's name and content)")
+	flag.StringVar(&o.column, "column", "", `the CSV column that holds the prompts (default "prompt")`)
+	flag.StringVar(&o.codePage, "encoding", "", "the input's code page if it is not in UTF-8 or UTF-16, such as windows-1252")
+	flag.StringVar(&o.url, "url", demo.RealURL, "where the API is")
+	flag.StringVar(&o.endpoint, "endpoint", "", `the route for a batch file's bodies (default "`+demo.ChatRoute+`")`)
+	flag.StringVar(&o.model, "model", demo.Model, "the model to ask, where the input names none")
+	flag.BoolVar(&o.fake, "fake", false, "use a fake API in memory, which needs no key")
+	flag.Parse()
+	if o.input = flag.Arg(0); flag.NArg() != 1 {
+		log.Fatal("usage: batch [flags] FILE, or - for standard input; the flags come first, and -h lists them")
+	}
+	if err := run(o); err != nil {
+		log.Fatal(err)
 	}
 }
 
-func run() error {
-	client := demo.Client{Key: os.Getenv("MISTRAL_API_KEY")}
-	flag.StringVar(&client.Model, "model", demo.Model, "the model to ask")
-	flag.StringVar(&client.URL, "url", demo.RealURL, "where the API is")
-	codePage := flag.String("encoding", "", "the file's code page if it is not in UTF-8 or UTF-16, such as windows-1252")
-	fake := flag.Bool("fake", false, "use a fake API in memory, which needs no key")
-	flag.Parse()
-
+func run(o options) error {
 	var base http.RoundTripper
-	switch {
-	case flag.NArg() != 1:
-		return errors.New("usage: batch [-fake] [-model name] [-url URL] [-encoding name] prompts.txt > results.jsonl")
-	case *fake:
+	key := os.Getenv("MISTRAL_API_KEY")
+	if o.fake {
 		base = mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(600, 500_000)})
-	case client.Key == "" && client.URL == demo.RealURL:
+	} else if key == "" && o.url == demo.RealURL {
 		return errors.New("set MISTRAL_API_KEY, or try -fake")
 	}
-	prompts, err := readPrompts(flag.Arg(0), *codePage)
-	if err != nil {
-		return err
+	client := demo.Client{HTTP: &http.Client{Transport: mistralrate.NewTransport(base)}, URL: o.url, Key: key}
+
+	input := os.Stdin
+	if o.input != "-" {
+		var err error
+		if input, err = os.Open(o.input); err != nil {
+			return err
+		}
+		defer func() { _ = input.Close() }()
 	}
-	client.HTTP = &http.Client{Transport: mistralrate.NewTransport(base)}
+	jobs, err := readJobs(input, o)
+	if err != nil {
+		return fmt.Errorf("%s: %w", input.Name(), err)
+	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	return sendAll(mistralrate.ContextWithPriority(ctx, mistralrate.PriorityLow), client, prompts, os.Stdout, os.Stderr)
-}
-
-type result struct {
-	prompt
-	Answer *string `json:"answer,omitempty"`
-	Error  string  `json:"error,omitempty"`
-
-	interrupted bool
-}
-
-func sendAll(ctx context.Context, client demo.Client, prompts []prompt, out, progress io.Writer) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	step := demo.Progress(progress, "prompts", len(prompts))
-	started := make(chan chan result, maxAhead)
-	go func() {
-		defer close(started)
-		for _, p := range prompts {
-			done := make(chan result, 1)
-			select {
-			case started <- done:
-				go func() { done <- send(ctx, client, p, step) }()
-				time.Sleep(time.Millisecond) // so that prompts join the queue in the file's order
-			case <-ctx.Done():
-				return
-			}
+	ctx = mistralrate.ContextWithPriority(ctx, mistralrate.PriorityLow)
+	if o.out == "" || o.out == "-" {
+		progress := io.Writer(os.Stderr)
+		if demo.Columns(os.Stdout) > 0 {
+			progress = struct{ io.Writer }{progress} // plain lines: a bar would run into the results
 		}
-	}()
-
-	encoder := json.NewEncoder(out)
-	encoder.SetEscapeHTML(false)
-	written, failed := 0, 0
-	for done := range started {
-		r := <-done
-		if r.interrupted {
-			continue
-		}
-		if err := encoder.Encode(r); err != nil {
-			return fmt.Errorf("writing the result of line %d: %w", r.Line, err)
-		}
-		if written++; r.Error != "" {
-			failed++
-		}
+		return sender{client: client, out: os.Stdout, inOrder: true, progress: progress}.sendAll(ctx, jobs)
 	}
-	if written < len(prompts) {
-		_, _ = fmt.Fprintln(progress) // the bar has not ended its line
-	}
-	if unsent := len(prompts) - written; failed+unsent > 0 {
-		return fmt.Errorf("of %d prompts, %d failed and %d did not finish", len(prompts), failed, unsent)
-	}
-	return nil
-}
-
-func send(ctx context.Context, client demo.Client, p prompt, step func()) result {
-	answer, err := client.Chat(ctx, p.Text)
-	if err != nil && ctx.Err() != nil {
-		return result{interrupted: true}
-	}
-	step()
+	path, release, err := claim(o.out, input)
 	if err != nil {
-		return result{prompt: p, Error: err.Error()}
+		return err
 	}
-	return result{prompt: p, Answer: &answer}
+	defer release()
+	return resume(ctx, client, jobs, path, os.Stderr)
+}
+
+// resume sends the jobs that have no answer in the file at path.
+func resume(ctx context.Context, client demo.Client, jobs []job, path string, progress io.Writer) error {
+	out, err := openOutFile(path, jobs)
+	if err != nil {
+		return err
+	}
+	left := slices.DeleteFunc(slices.Clone(jobs), func(j job) bool { return out.answered(j.Line) })
+	if len(left) < len(jobs) {
+		_, _ = fmt.Fprintf(progress, "%s has %d of %d answers, which leaves %d to send\n", path, len(jobs)-len(left), len(jobs), len(left))
+	}
+	if len(left) > 0 {
+		err = sender{client: client, out: out, progress: progress}.sendAll(ctx, left)
+	}
+	return errors.Join(err, out.Close())
 }

@@ -40,8 +40,8 @@ func main() {
 	}
 
 	fmt.Printf("%d calls at once, to a fake API that allows %d every %v\n\n", calls, limit, window)
-	without := sendBatch(os.Stderr, "without mistralrate", http.DefaultTransport)
-	with := sendBatch(os.Stderr, "with mistralrate   ", mistralrate.NewTransport(nil))
+	without := try("without mistralrate", http.DefaultTransport)
+	with := try("with mistralrate   ", mistralrate.NewTransport(nil))
 	fmt.Printf("\n%19s  served  429s  lost   time\n%v\n%v\n", "", without, with)
 }
 
@@ -55,23 +55,31 @@ func (r result) String() string {
 	return fmt.Sprintf("%s  %6d  %4d  %4d  %4.1fs", r.label, r.served, r.limited, r.lost, r.took.Seconds())
 }
 
-func sendBatch(progress io.Writer, label string, transport http.RoundTripper) result {
-	api := mistraltest.NewServer(mistraltest.Config{
+func newAPI() *mistraltest.Server {
+	return mistraltest.NewServer(mistraltest.Config{
 		Limits:       []mistraltest.Limit{{Resource: mistraltest.Requests, Max: limit, Window: window}},
 		NetworkDelay: 20 * time.Millisecond,
 	})
+}
+
+// try sends the batch through transport, to a fake API of its own on loopback.
+func try(label string, transport http.RoundTripper) result {
+	api := newAPI()
 	server := httptest.NewServer(api)
 	defer server.Close()
-	client := demo.Client{HTTP: &http.Client{Transport: transport}, URL: server.URL, Model: demo.Model}
+	return sendBatch(os.Stderr, label, api, demo.Client{HTTP: &http.Client{Transport: transport}, URL: server.URL, Model: demo.Model})
+}
 
+func sendBatch(out io.Writer, label string, api *mistraltest.Server, client demo.Client) result {
 	var (
 		batch sync.WaitGroup
 		lost  atomic.Int32
 	)
-	start, step := time.Now(), demo.Progress(progress, label, calls)
+	start, progress := time.Now(), demo.StartProgress(out, label, calls)
+	defer progress.Stop()
 	for i := range calls {
 		batch.Go(func() {
-			defer step()
+			defer progress.Step()
 			if _, err := client.Chat(context.Background(), fmt.Sprint("Question ", i)); err != nil {
 				lost.Add(1)
 			}

@@ -1,4 +1,4 @@
-// Package demo holds what the examples share: a bare chat client, which stands
+// Package demo holds what the examples share: a bare client, which stands
 // in for an SDK, and a progress bar.
 package demo
 
@@ -14,15 +14,16 @@ import (
 	"github.com/tidwall/gjson"
 )
 
-// Where the real API is, and the model that the examples use.
+// Where the real API is, and the route and model that the examples use.
 const (
-	RealURL = "https://api.mistral.ai"
-	Model   = "mistral-small-latest"
+	RealURL   = "https://api.mistral.ai"
+	ChatRoute = "/v1/chat/completions"
+	Model     = "mistral-small-latest"
 )
 
-const maxResponse = 16 << 20
+const maxResponse = 64 << 20
 
-// A Client sends chats.
+// A Client calls the API.
 type Client struct {
 	HTTP            *http.Client
 	URL, Key, Model string
@@ -36,40 +37,58 @@ type message struct {
 
 // Chat returns the answer to prompt.
 func (c Client) Chat(ctx context.Context, prompt string) (string, error) {
-	body, err := json.Marshal(struct {
+	body, err := c.Post(ctx, ChatRoute, c.ChatBody(prompt))
+	if err != nil {
+		return "", err
+	}
+	if !c.Stream {
+		return Answer(body)
+	}
+	var text strings.Builder
+	for line := range bytes.Lines(body) {
+		text.WriteString(gjson.GetBytes(bytes.TrimPrefix(line, []byte("data:")), "choices.0.delta.content").Str)
+	}
+	return text.String(), nil
+}
+
+// ChatBody returns the request that asks prompt.
+func (c Client) ChatBody(prompt string) []byte {
+	body, _ := json.Marshal(struct { // strings and a bool always marshal
 		Model    string    `json:"model"`
 		Stream   bool      `json:"stream"`
 		Messages []message `json:"messages"`
 	}{c.Model, c.Stream, []message{{"user", prompt}}})
+	return body
+}
+
+// Post sends body to route, and returns the body of a successful response.
+func (c Client) Post(ctx context.Context, route string, body []byte) ([]byte, error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(c.URL, "/")+route, bytes.NewReader(body))
 	if err != nil {
-		return "", err
-	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(c.URL, "/")+"/v1/chat/completions", bytes.NewReader(body))
-	if err != nil {
-		return "", err
+		return nil, err
 	}
 	req.Header = http.Header{"Authorization": {"Bearer " + c.Key}, "Content-Type": {"application/json"}}
 	resp, err := c.HTTP.Do(req)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	if body, err = io.ReadAll(io.LimitReader(resp.Body, maxResponse)); err != nil {
-		return "", err
+	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxResponse+1)); {
+	case err != nil:
+		return nil, err
+	case resp.StatusCode != http.StatusOK:
+		return nil, fmt.Errorf("%s: %.300s", resp.Status, body)
+	case len(body) > maxResponse:
+		return nil, fmt.Errorf("the response is over %d MiB", maxResponse>>20)
 	}
-	if resp.StatusCode != http.StatusOK {
-		return "", fmt.Errorf("%s: %.300s", resp.Status, body)
-	}
-	if c.Stream {
-		var text strings.Builder
-		for line := range bytes.Lines(body) {
-			text.WriteString(gjson.GetBytes(bytes.TrimPrefix(line, []byte("data:")), "choices.0.delta.content").Str)
-		}
-		return text.String(), nil
-	}
-	answer := gjson.GetBytes(body, "choices.0.message.content")
+	return body, nil
+}
+
+// Answer returns the text of a chat's response.
+func Answer(response []byte) (string, error) {
+	answer := gjson.GetBytes(response, "choices.0.message.content")
 	if !answer.Exists() {
-		return "", fmt.Errorf("the response holds no answer: %.300s", body)
+		return "", fmt.Errorf("the response holds no answer: %.300s", response)
 	}
 	return answer.String(), nil
 }
