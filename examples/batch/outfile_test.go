@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -55,14 +56,13 @@ func TestARerunAfterAKillAtAnyByte(t *testing.T) {
 func TestAResultIsOnDiskWhileAnEarlierOneWaits(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const input = "1h\n1s"
-		path, ended := fileWith(t, `{"line":2,"pro`), make(chan error)
-		go func() {
-			_, err := rerun(t, path, input, options{})
-			ended <- err
-		}()
-		time.Sleep(time.Minute)
-		killed := fileWith(t, contentOf(t, path))
-		require.NoError(t, <-ended)
+		path, killed := fileWith(t, `{"line":2,"pro`), fileWith(t, "")
+		time.AfterFunc(time.Minute, func() {
+			data, err := os.ReadFile(path)
+			assert.NoError(t, errors.Join(err, os.WriteFile(killed, data, 0o600)))
+		})
+		_, err := rerun(t, path, input, options{})
+		require.NoError(t, err)
 
 		calls, err := rerun(t, killed, input, options{})
 		require.NoError(t, err)
@@ -84,6 +84,15 @@ func TestOnlyFailedMendedAndAddedLinesAreSentAgain(t *testing.T) {
 		assert.Len(t, withoutDigests(contentOf(t, path)), step.results)
 	}
 	assert.NotContains(t, contentOf(t, path), "error")
+}
+
+func TestALongLineIsReadAndKept(t *testing.T) {
+	path, input := fileWith(t, ""), strings.Repeat("0", 70_000)+"s"
+	for _, want := range []int{1, 0} {
+		calls, err := rerun(t, path, input, options{})
+		require.NoError(t, err)
+		assert.Equal(t, want, calls)
+	}
 }
 
 func TestResultsOfTheFirstReleaseCount(t *testing.T) {
