@@ -4,6 +4,7 @@ import (
 	"flag"
 	"fmt"
 	"math"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
@@ -78,6 +79,7 @@ func (tb table) run(t *testing.T) {
 	if testing.Short() {
 		t.Skip("a long simulation")
 	}
+	defer debug.SetGCPercent(debug.SetGCPercent(400)) // the heap is small, and collecting it is much of a run
 	rows := make([][]string, len(tb.loads))
 	t.Run("loads", func(t *testing.T) {
 		for i, l := range tb.loads {

@@ -78,15 +78,11 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 func (c *call) request(ctx context.Context) (req *http.Request, recycle func()) {
 	buffer := buffers.Get().(*[]byte)
 	*buffer = c.body((*buffer)[:0])
-	req = post(ctx, bytes.NewReader(*buffer))
+	url := "http://127.0.0.1/v1/chat/completions"
 	if c.ocr {
-		req.URL.Path = "/v1/ocr"
+		url = "http://127.0.0.1/v1/ocr"
 	}
+	req, _ = http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(*buffer)) // both URLs parse
 	req.Header["Content-Type"] = []string{"application/json"}
 	return req, func() { buffers.Put(buffer) }
-}
-
-func post(ctx context.Context, body *bytes.Reader) *http.Request {
-	req, _ := http.NewRequestWithContext(ctx, http.MethodPost, "http://127.0.0.1/v1/chat/completions", body)
-	return req
 }

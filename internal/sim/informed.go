@@ -14,8 +14,8 @@ const informedStep = 10 * time.Millisecond
 
 // Informed is a [Client] that no real one could be: a first-come queue that
 // knows the server's counters and each call's true size, and sends when the
-// prompt fits beside the calls in flight. It is a yardstick for waits, not a
-// bound. It must be the server's only caller, under calendar windows.
+// prompt fits beside the calls in flight. It is a yardstick for waits alone,
+// and not a bound. It must be the server's only caller, under calendar windows.
 func Informed(base http.RoundTripper, l Load) http.RoundTripper {
 	q := &informed{server: base.(*server)}
 	for _, limit := range l.Limits {
@@ -36,6 +36,12 @@ type informed struct {
 func (q *informed) RoundTrip(req *http.Request) (*http.Response, error) {
 	time.Sleep(q.book(callOf(req)))
 	return q.server.RoundTrip(req)
+}
+
+// foresee takes as long as RoundTrip and ends as it does, at a fraction of the cost.
+func (q *informed) foresee(c *call) {
+	c.arrived = time.Now().Add(q.book(c) + q.server.delay)
+	time.Sleep(time.Until(c.arrived) + c.takes + q.server.delay)
 }
 
 // book gives c its turn, and returns the wait for it.

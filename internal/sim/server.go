@@ -7,6 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -81,23 +82,37 @@ func (s *server) RoundTrip(req *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
-var plainBody, streamBody = []byte(`{"model":"mistral-small-latest"}`), []byte(`{"model":"mistral-small-latest","stream":true}`)
+var chatURL = &url.URL{Path: "/v1/chat/completions"}
 
 // serve sends a stand-in for the request, since parsing prompts would be most of the run.
 func (s *server) serve(ctx context.Context, c *call) (*http.Response, error) {
-	body := plainBody
+	var truth []string
+	for _, n := range [...]int64{s.needs(c), c.cached - (c.prompt - s.needs(c)), c.completion, int64(c.takes)} {
+		truth = append(truth, strconv.FormatInt(n, 10))
+	}
+	req := (&http.Request{Method: http.MethodPost, URL: chatURL, Header: http.Header{truthHeader: truth}}).WithContext(ctx)
 	if c.stream {
-		body = streamBody
+		req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest","stream":true}`))
+		return s.api.RoundTrip(req)
 	}
-	req := post(ctx, bytes.NewReader(body))
-	truth := [...]int64{s.needs(c), c.cached - (c.prompt - s.needs(c)), c.completion, int64(c.takes)}
-	values := make([]string, len(truth))
-	for i, n := range truth {
-		values[i] = strconv.FormatInt(n, 10)
+	// An answer that comes whole needs no goroutine or pipe.
+	req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest"}`))
+	w := &wholeAnswer{header: http.Header{}}
+	s.api.ServeHTTP(w, req)
+	if err := ctx.Err(); err != nil {
+		return nil, err
 	}
-	req.Header[truthHeader] = values
-	return s.api.RoundTrip(req)
+	return &http.Response{StatusCode: w.status, Header: w.header, Body: io.NopCloser(&w.Buffer), ContentLength: -1}, nil
 }
+
+type wholeAnswer struct {
+	bytes.Buffer
+	header http.Header
+	status int
+}
+
+func (w *wholeAnswer) Header() http.Header    { return w.header }
+func (w *wholeAnswer) WriteHeader(status int) { w.status = status }
 
 // needs is the room that the call must find to be admitted.
 func (s *server) needs(c *call) int64 {
@@ -168,7 +183,6 @@ func asOCR(resp *http.Response, c *call) {
 
 func replaceAnswer(resp *http.Response, body string) {
 	if resp.StatusCode == http.StatusOK {
-		read(resp, nil)
 		resp.Body = io.NopCloser(strings.NewReader(body))
 	}
 }

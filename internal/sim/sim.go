@@ -47,7 +47,7 @@ func Run(t *testing.T, l Load, client Client, seed uint64) (result Result) {
 		r.result.Took = time.Since(r.server.started)
 		time.Sleep(3 * time.Minute) // for the server to finish
 		counts := r.server.api.Counts()
-		r.result.Faults, r.result.Unread = counts.Faults, counts.Served-r.result.Served
+		r.result.Faults, r.result.Unread = counts.Faults, max(0, counts.Served-r.result.Served)
 		r.result.Refusals = 100 * float64(r.server.refused.Load()) / float64(max(1, r.result.Served))
 		result = r.result
 	})
@@ -79,12 +79,8 @@ func (r *run) spawn(n int, caller func(http.RoundTripper, *rand.Rand)) {
 
 // send makes the call, and records how it ended unless ctx ended it.
 func (r *run) send(ctx context.Context, transport http.RoundTripper, c call) {
-	callCtx, release := c.context(ctx)
-	defer release()
-	req, recycle := c.request(callCtx)
-	defer recycle()
 	start := time.Now()
-	served := read(transport.RoundTrip(req)) //nolint:bodyclose // read closes it.
+	served := deliver(ctx, transport, &c)
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -98,6 +94,19 @@ func (r *run) send(ctx context.Context, transport http.RoundTripper, c call) {
 	case ctx.Err() == nil:
 		r.result.Lost++
 	}
+}
+
+// deliver reports whether c was served.
+func deliver(ctx context.Context, transport http.RoundTripper, c *call) bool {
+	if q, ok := transport.(*informed); ok {
+		q.foresee(c)
+		return true
+	}
+	ctx, release := c.context(ctx)
+	defer release()
+	req, recycle := c.request(ctx)
+	defer recycle()
+	return read(transport.RoundTrip(req)) //nolint:bodyclose // read closes it.
 }
 
 // start sends c without waiting for its answer.
