@@ -76,7 +76,7 @@ func told(base http.RoundTripper, limits []mistraltest.Limit) http.RoundTripper 
 		limiter.AllowN(time.Now(), burst-1) // a full bucket would pass twice the limit at first
 		base = roundTripFunc(func(req *http.Request) (*http.Response, error) {
 			cost := int(req.ContentLength)/4 + 250
-			if l.Resource == sim.Pages {
+			if l.Resource == mistraltest.Pages {
 				cost = 150
 			}
 			if err := limiter.WaitN(req.Context(), min(burst, cost)); err != nil {

@@ -36,16 +36,10 @@ func (r *run) backlog(workers int, next func(*rand.Rand) call) (stop func()) {
 // measure samples the run for its Length, and works out the quota used.
 func (r *run) measure() {
 	bound := r.Limits[0]
-	spent := func() float64 {
-		if bound.Resource == mistraltest.Requests {
-			return float64(r.server.api.Counts().Served)
-		}
-		return float64(r.server.api.Counts().Tokens)
-	}
 	var allowed, before float64
 	for elapsed := time.Duration(0); elapsed < Length; elapsed += Step {
 		if elapsed == warmUp {
-			allowed, before = 0, spent()
+			allowed, before = 0, r.spent()
 		}
 		if elapsed == Length/2 && r.ChangeBy > 0 {
 			bound.Max = int64(float64(bound.Max) * r.ChangeBy)
@@ -57,5 +51,18 @@ func (r *run) measure() {
 		r.result.Samples = append(r.result.Samples, Sample{r.result.Served, int(r.server.refused.Load())})
 		r.mu.Unlock()
 	}
-	r.result.Used = 100 * (spent() - before) / allowed
+	r.result.Used = 100 * (r.spent() - before) / allowed
+}
+
+// spent is how much of the binding limit's resource has been used so far.
+func (r *run) spent() float64 {
+	switch r.Limits[0].Resource {
+	case mistraltest.Requests:
+		return float64(r.server.api.Counts().Served)
+	case mistraltest.Tokens:
+		return float64(r.server.api.Counts().Tokens)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return float64(r.answered)
 }

@@ -44,6 +44,13 @@ func timeFor(completion int64) time.Duration {
 	return firstToken + time.Duration(completion)*tokenTime
 }
 
+func (c *call) path() string {
+	if c.ocr {
+		return "/v1/ocr"
+	}
+	return "/v1/chat/completions"
+}
+
 // cost is what the call is charged.
 func (c *call) cost(resource mistraltest.Resource) int64 {
 	if resource == mistraltest.Requests {
@@ -78,11 +85,7 @@ var buffers = sync.Pool{New: func() any { return new([]byte) }}
 func (c *call) request(ctx context.Context) (req *http.Request, recycle func()) {
 	buffer := buffers.Get().(*[]byte)
 	*buffer = c.body((*buffer)[:0])
-	url := "http://127.0.0.1/v1/chat/completions"
-	if c.ocr {
-		url = "http://127.0.0.1/v1/ocr"
-	}
-	req, _ = http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(*buffer)) // both URLs parse
+	req, _ = http.NewRequestWithContext(ctx, http.MethodPost, "http://127.0.0.1"+c.path(), bytes.NewReader(*buffer))
 	req.Header["Content-Type"] = []string{"application/json"}
 	return req, func() { buffers.Put(buffer) }
 }

@@ -8,7 +8,6 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -16,9 +15,6 @@ import (
 
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
-
-// Pages is the resource that OCR draws on.
-const Pages mistraltest.Resource = "ocr-pages"
 
 const (
 	truthHeader = "Sim-Truth" // tells the fake API what a call costs; no client sees it
@@ -41,12 +37,8 @@ func newServer(l Load, seed uint64, random *rand.Rand) *server {
 		skew:  time.Duration(random.Int64N(int64(4*time.Minute))) - 2*time.Minute,
 		delay: time.Duration(5+random.IntN(45)) * time.Millisecond,
 	}
-	limits := slices.Clone(l.Limits)
-	if limits[0].Resource == Pages {
-		limits[0].Resource = mistraltest.Tokens // which are admitted and charged as pages are
-	}
 	s.api = mistraltest.NewServer(mistraltest.Config{
-		Limits: limits, Headers: l.Headers, BareStreams: l.BareStreams, Reply: s.reply, ClockSkew: s.skew, NetworkDelay: s.delay,
+		Limits: l.Limits, Headers: l.Headers, BareStreams: l.BareStreams, Reply: s.reply, ClockSkew: s.skew, NetworkDelay: s.delay,
 	})
 	return s
 }
@@ -71,18 +63,14 @@ func (s *server) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	delete(resp.Header, faultHeader)
 	resp.Request = req
-	switch {
-	case c.ocr:
-		asOCR(resp, c)
-	case s.load.cacheAdmitsFree:
-		replaceAnswer(resp, fmt.Sprintf(
+	if s.load.cacheAdmitsFree && resp.StatusCode == http.StatusOK {
+		// The fake API was told only of the part that is not cached.
+		resp.Body = io.NopCloser(strings.NewReader(fmt.Sprintf(
 			`{"object":"chat.completion","usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}}`,
-			c.prompt, c.prompt+c.completion, c.completion, c.cached))
+			c.prompt, c.prompt+c.completion, c.completion, c.cached)))
 	}
 	return resp, nil
 }
-
-var chatURL = &url.URL{Path: "/v1/chat/completions"}
 
 // serve sends a stand-in for the request, since parsing prompts would be most of the run.
 func (s *server) serve(ctx context.Context, c *call) (*http.Response, error) {
@@ -90,13 +78,16 @@ func (s *server) serve(ctx context.Context, c *call) (*http.Response, error) {
 	for _, n := range [...]int64{s.needs(c), c.cached - (c.prompt - s.needs(c)), c.completion, int64(c.takes)} {
 		truth = append(truth, strconv.FormatInt(n, 10))
 	}
-	req := (&http.Request{Method: http.MethodPost, URL: chatURL, Header: http.Header{truthHeader: truth}}).WithContext(ctx)
+	req := (&http.Request{Method: http.MethodPost, URL: &url.URL{Path: c.path()}, Header: http.Header{truthHeader: truth}}).WithContext(ctx)
 	if c.stream {
 		req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest","stream":true}`))
 		return s.api.RoundTrip(req)
 	}
 	// An answer that comes whole needs no goroutine or pipe.
 	req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest"}`))
+	if c.ocr {
+		req.Body = io.NopCloser(bytes.NewReader(c.body(nil)))
+	}
 	w := &wholeAnswer{header: http.Header{}}
 	s.api.ServeHTTP(w, req)
 	if err := ctx.Err(); err != nil {
@@ -152,7 +143,7 @@ func (s *server) reply(call mistraltest.Call) mistraltest.Reply {
 	}
 	return mistraltest.Reply{
 		Text: "Simulated words.", Fault: s.fault(call.Number),
-		PromptTokens: truth[0], CachedTokens: truth[1], CompletionTokens: truth[2], Duration: time.Duration(truth[3]),
+		PromptTokens: truth[0], Pages: truth[0], CachedTokens: truth[1], CompletionTokens: truth[2], Duration: time.Duration(truth[3]),
 	}
 }
 
@@ -169,20 +160,4 @@ func (s *server) fault(attempt int) (f *mistraltest.Fault) {
 	}
 	f.Header = http.Header{faultHeader: {"1"}}
 	return f
-}
-
-// asOCR turns an answer about tokens into one about pages.
-func asOCR(resp *http.Response, c *call) {
-	header := http.Header{}
-	for name, values := range resp.Header {
-		header[strings.Replace(name, "Tokens", "Ocr-Pages", 1)] = values
-	}
-	resp.Header = header
-	replaceAnswer(resp, fmt.Sprintf(`{"pages":[],"model":"mistral-ocr-latest","usage_info":{"pages_processed":%d}}`, c.prompt))
-}
-
-func replaceAnswer(resp *http.Response, body string) {
-	if resp.StatusCode == http.StatusOK {
-		resp.Body = io.NopCloser(strings.NewReader(body))
-	}
 }

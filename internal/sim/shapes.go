@@ -20,7 +20,7 @@ func Shapes() []Load {
 		{Name: "one in a hundred is 120,000", Must: Target{80, 2}, script: shape(fake.Tokens, 200_000, 32, rareGiant)},
 		{Name: "completions switch between 5 and 3,000", Must: usual, script: shape(fake.Tokens, 200_000, 64, switching)},
 		// Nothing tells a document's pages before it is sent, so its 429s have no target.
-		{Name: "OCR of 1 to 300 pages", Must: Target{70, math.Inf(1)}, script: shape(Pages, 625, 8, document)},
+		{Name: "OCR of 1 to 300 pages", Must: Target{70, math.Inf(1)}, script: shape(fake.Pages, 625, 8, document)},
 	}
 }
 
