@@ -86,6 +86,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	req, h := withHistory(req)
+	h.beginAttempt()
 	ctx, key := req.Context(), t.keyOf(req, call)
 	lease, err := t.admit(ctx, key, call, h)
 	if err != nil {
@@ -99,7 +100,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 			t.settleFailure(ctx, lease, call, nil, nil)
 		}
 	}()
-	h.sentAt = time.Now()
+	h.spent, h.sentAt = true, time.Now()
 	resp, err := t.next.RoundTrip(req)
 	returned = true
 	if err != nil {
@@ -124,13 +125,18 @@ func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request,
 	if lease.Waited > 0 {
 		t.traceQueue(ctx, lease.Waited, lease.Limit, err)
 	}
-	switch {
-	case err != nil:
-		t.reportUnsent(ctx, key.Model, lease, err)
-	case h.resends > 0:
+	if err != nil {
+		t.reportUnsent(ctx, key.Model, lease, err, c.Movable)
+		return nil, err
+	}
+	if h.resends > 0 {
 		lease.Count(func(totals *quota.Totals) { totals.Retries++ })
 	}
-	return lease, err
+	if h.choice.from != "" {
+		lease.Count(func(totals *quota.Totals) { totals.Fallbacks++ })
+		t.reportFallback(ctx, h.choice.from, key.Model, h.choice.why)
+	}
+	return lease, nil
 }
 
 // settleFailure frees the lease at once, since SDKs leave error bodies unclosed.

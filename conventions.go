@@ -23,6 +23,7 @@ const (
 
 const (
 	keyReason        = attribute.Key("mistralrate.reason")
+	keyFallback      = attribute.Key("mistralrate.fallback.model")
 	keyCause         = attribute.Key("mistralrate.cause")
 	keyResource      = attribute.Key("mistralrate.resource")
 	keyWindow        = attribute.Key("mistralrate.window")
@@ -113,6 +114,8 @@ func errorType(resp *http.Response, err error) string {
 	switch {
 	case refused:
 		return string(refusal.Reason)
+	case errors.Is(err, ErrStalled):
+		return causeStall
 	case errors.Is(err, context.Canceled):
 		return "canceled"
 	case errors.Is(err, context.DeadlineExceeded):

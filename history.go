@@ -20,6 +20,8 @@ type history struct {
 	resends int
 
 	// Of the present attempt.
+	spent               bool // it has been sent, so the next is a resend
+	choice              choice
 	joined, sentAt      time.Time
 	trace               httptrace.ClientTrace
 	dialling, connected atomic.Bool // net/http has looked for a connection, and has found one
@@ -29,7 +31,8 @@ type history struct {
 	failedOn  []quota.Key
 	limited   int // by a quota's 429
 	minPrompt int64
-	company   bool // other calls have been made meanwhile
+	company   bool     // other calls have been made meanwhile
+	unfit     []string // fallback models that have rejected the call
 }
 
 type historyKey struct{}
@@ -64,12 +67,22 @@ func historyOf(ctx context.Context) *history {
 	return &history{}
 }
 
-// nextAttempt begins a resend.
-func (h *history) nextAttempt() {
+// beginAttempt starts on a resend, if the present attempt is spent.
+func (h *history) beginAttempt() {
+	if !h.spent {
+		return
+	}
 	h.resends++
-	h.joined, h.sentAt = time.Now(), time.Now()
+	h.spent, h.joined, h.sentAt = false, time.Now(), time.Now()
 	h.dialling.Store(false)
 	h.connected.Store(false)
+}
+
+// dropAttempt goes back to the last attempt that was sent, if the present one was not.
+func (h *history) dropAttempt() {
+	if !h.spent {
+		h.resends, h.spent = h.resends-1, true
+	}
 }
 
 // neverConnected reports whether the attempt ended before it had a connection:
@@ -81,6 +94,7 @@ func (h *history) call(key quota.Key) quota.Call {
 	resend := slices.Contains(h.failedOn, key)
 	return quota.Call{
 		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, MinPrompt: h.minPrompt,
+		Movable: h.choice.movable, LookAgain: h.choice.lookAgain,
 		// After two of its quota's 429s a call goes to the back, or it would take every risk until it was lost.
 		KeepsTurn: resend && h.limited < 2,
 	}

@@ -53,13 +53,19 @@ func (c *config) logStore(err error) {
 }
 
 // reportUnsent tells of an attempt that was refused, or whose caller left the queue.
-func (c *config) reportUnsent(ctx context.Context, model string, lease *quota.Lease, err error) {
-	if refused, ok := errors.AsType[*RefusedError](err); ok {
+func (c *config) reportUnsent(ctx context.Context, model string, lease *quota.Lease, err error, movable bool) {
+	if refused, ok := errors.AsType[*RefusedError](err); ok && !movable {
 		c.metrics.countRefusal(ctx, model, string(refused.Reason))
 		c.refusalLog.write(ctx, c, "call refused", slog.String("model", model), slog.String("reason", string(refused.Reason)), slog.Any("error", err))
-	} else if lease.Waited > 0 {
+	} else if !ok && ctx.Err() != nil && lease.Waited > 0 {
 		c.leaverLog.write(ctx, c, "caller left the queue", slog.String("model", model), slog.String("waiting_for", lease.Limit), slog.Duration("waited", lease.Waited))
 	}
+}
+
+func (c *config) reportFallback(ctx context.Context, from, to, why string) {
+	c.traceFallback(ctx, to, why)
+	c.metrics.countFallback(ctx, from, to, why)
+	c.fallbackLog.write(ctx, c, "falling back", slog.String("model", from), slog.String("to", to), slog.String("reason", why))
 }
 
 // A boundedLog writes ten warnings at once and then one a second. Each says how many were skipped before it.

@@ -28,13 +28,14 @@ type metrics struct {
 	tokens                          metric.Int64Histogram
 	duration, firstChunk, queueWait metric.Float64Histogram
 	retries, rateLimited, refusals  metric.Int64Counter
+	fallbacks                       metric.Int64Counter
 	labels                          *labels
 }
 
 func newMetrics(provider metric.MeterProvider) *metrics {
 	meter := provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 	m := &metrics{meter: meter, labels: &labels{seen: map[attribute.Key]map[string]bool{}}}
-	var errs [4]error
+	var errs [5]error
 	tokens, err0 := genaiconv.NewClientTokenUsage(meter, tokenBuckets)
 	duration, err1 := genaiconv.NewClientOperationDuration(meter, secondBuckets)
 	firstChunk, err2 := genaiconv.NewClientOperationTimeToFirstChunk(meter, secondBuckets)
@@ -47,6 +48,8 @@ func newMetrics(provider metric.MeterProvider) *metrics {
 		metric.WithDescription("Responses with status 429."))
 	m.refusals, errs[3] = meter.Int64Counter("mistralrate.refusals", metric.WithUnit("{call}"),
 		metric.WithDescription("Attempts refused without being sent."))
+	m.fallbacks, errs[4] = meter.Int64Counter("mistralrate.fallbacks", metric.WithUnit("{attempt}"),
+		metric.WithDescription("Attempts that went to another model."))
 	if err := errors.Join(append(errs[:], err0, err1, err2)...); err != nil {
 		otel.Handle(err) // metrics are no reason to fail calls
 		return newMetrics(noop.NewMeterProvider())
@@ -100,6 +103,10 @@ func (m *metrics) countRateLimited(ctx context.Context, model, cause string) {
 
 func (m *metrics) countRefusal(ctx context.Context, model, reason string) {
 	m.refusals.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), keyReason.String(reason)))
+}
+
+func (m *metrics) countFallback(ctx context.Context, model, to, reason string) {
+	m.fallbacks.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), m.labels.of(keyFallback, to), keyReason.String(reason)))
 }
 
 // labels bounds the values of the attributes that callers or servers choose.

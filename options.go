@@ -28,6 +28,7 @@ type config struct {
 	monthlyBudget int64
 	aliases       map[string]string // alias → model
 	organizations map[string]string // fingerprint → name; everyKey matches all
+	fallbacks     map[string][]string
 	hosts         hostSet
 	maxQueue      int
 	maxWait       time.Duration
@@ -37,6 +38,7 @@ type config struct {
 	maxHarmlessRetries     int // of failures that did no work, while other calls are made
 	minBackoff, maxBackoff time.Duration
 	maxRetryAfter          time.Duration
+	stallTimeout           time.Duration
 
 	store         Store
 	storeRequired bool
@@ -50,19 +52,19 @@ type config struct {
 	tracer  trace.Tracer
 	metrics *metrics
 
-	refusalLog, leaverLog *boundedLog
-	tracesCalls           bool // the stack has the trace layer
+	refusalLog, leaverLog, fallbackLog *boundedLog
+	tracesCalls                        bool // the stack has the trace layer
 }
 
 const everyKey = "*"
 
 func newConfig(opts []Option) (*config, error) {
 	c := &config{
-		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{},
+		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{}, fallbacks: map[string][]string{},
 		maxQueue:   50_000,
 		maxRetries: 5, maxHarmlessRetries: 30, minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
 		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
-		alertThreshold: 0.8, refusalLog: newBoundedLog(), leaverLog: newBoundedLog(),
+		alertThreshold: 0.8, refusalLog: newBoundedLog(), leaverLog: newBoundedLog(), fallbackLog: newBoundedLog(),
 	}
 	var errs []error
 	for _, opt := range opts {

@@ -32,11 +32,12 @@ type policy struct {
 
 	// The failures so far that have a bound of their own.
 	costly, ofInput, slow int
+	retries               int // resends, less the moves to another model
 }
 
 // retry takes a failure, and returns the wait before the next attempt if there is to be one.
 func (p *policy) retry(ctx context.Context, v verdict, resp *http.Response) (time.Duration, bool) {
-	if v.cause == "" || v.hopeless || !p.call.Replayable() || !p.call.Repeatable && v.work != noWork {
+	if v.cause == "" || v.hopeless || !v.safeToResend(p.call) {
 		return 0, false
 	}
 	if !p.count(v) || resp != nil && resp.Header.Get(shouldRetryHeader) == "false" {
@@ -50,6 +51,7 @@ func (p *policy) retry(ctx context.Context, v verdict, resp *http.Response) (tim
 			delay = asked
 		}
 	}
+	p.retries++
 	return delay, p.canWait(ctx, max(delay, p.outlook.Wait))
 }
 
@@ -68,11 +70,11 @@ func (p *policy) count(v verdict) bool {
 	if p.company {
 		most = p.maxHarmlessRetries
 	}
-	return p.resends < most && p.costly <= p.maxRetries && p.ofInput <= maxRetriesOf500 && p.slow <= maxSlowRetries
+	return p.retries < most && p.resends < p.maxHarmlessRetries && p.costly <= p.maxRetries && p.ofInput <= maxRetriesOf500 && p.slow <= maxSlowRetries
 }
 
 func (p *policy) backoff(v verdict) time.Duration {
-	doublings := p.resends
+	doublings := p.retries
 	if p.company && v.work != mayHaveWorked && p.maxHarmlessRetries > p.maxRetries {
 		doublings = min(doublings, maxHarmlessDoublings)
 	}

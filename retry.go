@@ -29,7 +29,11 @@ func (r *retrier) RoundTrip(req *http.Request) (*http.Response, error) {
 	req, h := newHistory(req)
 	req.RequestURI = "" // a server's request has one, and an http.Client rejects it
 	loop := &retryLoop{policy: policy{config: r.config, history: h, call: call}, next: r.next}
-	return loop.run(req)
+	resp, err := loop.run(req)
+	if resp != nil && resp.StatusCode == http.StatusOK && wire.IsStream(resp) {
+		resp.Body = &retriedStream{loop: loop, req: req, encoding: resp.Header.Get("Content-Encoding"), body: resp.Body}
+	}
+	return resp, err
 }
 
 // A retryLoop is one call's go-retryablehttp client, and that client's hooks.
@@ -85,7 +89,9 @@ func (l *retryLoop) run(req *http.Request) (*http.Response, error) {
 // the next layer so that the client cannot close the base's idle connections,
 // and hides a redirect's target, since following that is up to the caller.
 func (l *retryLoop) RoundTrip(req *http.Request) (*http.Response, error) {
+	l.beginAttempt()
 	resp, err := l.next.RoundTrip(req)
+	l.spent = true
 	switch {
 	case err != nil || resp == nil:
 		return nil, err
@@ -118,7 +124,7 @@ func (l *retryLoop) checkRetry(ctx context.Context, resp *http.Response, err err
 
 	model := l.modelOf(l.call)
 	l.metrics.countRetry(ctx, model, v.cause)
-	l.logRetry(ctx, model, v.cause, l.resends+1, l.delay)
+	l.logRetry(ctx, model, v.cause, l.retries, l.delay)
 	l.endBackoff = l.traceBackoff(ctx, v.cause)
 	return true, nil
 }
@@ -128,9 +134,7 @@ func (l *retryLoop) keep(ctx context.Context, resp *http.Response, err error) {
 	if l.err = err; resp == nil {
 		return
 	}
-	if body := wire.ReadFailure(ctx, resp); !body.Whole() {
-		_ = body.Close() // it would hold its connection through the wait
-	}
+	wire.ReadFailure(ctx, resp).Release()
 	l.resp = new(*resp)
 	resp.Body = http.NoBody
 }
@@ -147,7 +151,6 @@ var errRewind = errors.New("mistralrate: cannot send the body again")
 func (l *retryLoop) prepareRetry(req *http.Request) (err error) {
 	l.endBackoff()
 	l.endBackoff = nil
-	l.nextAttempt()
 	if req.GetBody != nil {
 		if req.Body, err = req.GetBody(); err != nil {
 			return errors.Join(errRewind, err)

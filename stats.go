@@ -39,6 +39,7 @@ type QuotaStats struct {
 
 	Refused     int64   `json:"refused,omitempty"`      // attempts that were not sent, for a [Reason]
 	Abandoned   int64   `json:"abandoned,omitempty"`    // callers who left the queue
+	Fallbacks   int64   `json:"fallbacks,omitempty"`    // attempts that came here from another model
 	WaitSeconds float64 `json:"wait_seconds,omitempty"` // that attempts have queued, in all
 }
 
@@ -75,7 +76,7 @@ func (t *Transport) Stats() Stats {
 			Model: s.Model, Host: s.Host, Account: s.Account,
 			Limits: []LimitStats{}, PauseCause: string(s.Paused), Queued: s.Queued, WaitingFor: s.WaitingFor, InFlight: s.InFlight,
 			Requests: s.Requests, Tokens: s.Tokens, Retries: s.Retries, RateLimited: s.RateLimited, MonthTokens: s.MonthTokens,
-			Refused: s.Refused, Abandoned: s.Abandoned, WaitSeconds: s.Waited.Seconds(),
+			Refused: s.Refused, Abandoned: s.Abandoned, Fallbacks: s.Fallbacks, WaitSeconds: s.Waited.Seconds(),
 		}
 		if s.PausedFor > 0 {
 			q.PausedUntil = time.Now().Add(s.PausedFor).Round(0)

@@ -2,6 +2,7 @@ package mistralrate
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"strings"
 	"sync/atomic"
@@ -14,6 +15,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -181,10 +183,19 @@ func endSpan(span trace.Span, failure string) {
 // traceQueue records a wait that is over: only then is it known to have been one.
 func (c *config) traceQueue(ctx context.Context, waited time.Duration, limit string, err error) {
 	_, span := c.tracer.Start(ctx, "queue "+limit, trace.WithTimestamp(time.Now().Add(-waited)), trace.WithAttributes(keyReason.String(limit)))
+	if errors.Is(err, quota.ErrLookAgain) {
+		err = nil
+	}
 	endSpan(span, errorType(nil, err))
 }
 
 func (c *config) traceBackoff(ctx context.Context, cause string) (end func()) {
 	_, span := c.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(keyReason.String(cause)))
 	return func() { span.End() }
+}
+
+// traceFallback marks the moment at which an attempt goes to another model.
+func (c *config) traceFallback(ctx context.Context, to, reason string) {
+	_, span := c.tracer.Start(ctx, "fallback "+to, trace.WithAttributes(keyFallback.String(to), keyReason.String(reason)))
+	span.End()
 }

@@ -51,7 +51,7 @@ type Transport struct {
 // NewTransport returns the whole stack over base. A nil base is
 // [http.DefaultTransport] as it stands now, so the result can replace it.
 func NewTransport(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, attemptTraceLayer, throttleLayer, retryLayer, traceLayer)
+	return build(base, opts, stallLayer, attemptTraceLayer, throttleLayer, fallbackLayer, retryLayer, traceLayer)
 }
 
 // NewTrace returns only the layer that records each call's span and GenAI
@@ -67,8 +67,9 @@ func NewRetry(base http.RoundTripper, opts ...Option) *Transport {
 
 // NewThrottle returns only the layer that queues calls and learns limits.
 // It belongs below the retry layer, so that it paces every attempt.
+// [WithFallbacks] and [WithStallTimeout] are its options.
 func NewThrottle(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, throttleLayer)
+	return build(base, opts, stallLayer, throttleLayer, fallbackLayer)
 }
 
 // NewAttemptTrace returns only the layer that records each attempt's span and

@@ -25,6 +25,7 @@ const (
 	causeTooLarge   = "too_large" // the call needs more than waiting can bring
 	causeDial       = "dial"      // there was no connection
 	causeConnection = "connection"
+	causeStall      = "stall"
 )
 
 // A verdict is what a failed attempt means, to the retry layer and to its quota.
@@ -43,6 +44,10 @@ const (
 	likelyNoWork
 	noWork
 )
+
+func (v *verdict) safeToResend(call *wire.Request) bool {
+	return call.Replayable() && (call.Repeatable || v.work == noWork)
+}
 
 // judge takes the response of a failed attempt, or else its error.
 func judge(ctx context.Context, call *wire.Request, resp *http.Response, err error) verdict {
@@ -80,6 +85,9 @@ func judgeError(ctx context.Context, err error) verdict {
 	}
 	if neverLeft(ctx, err) {
 		return verdict{Answer: ledger.Answer{Outcome: ledger.Failed, Text: "no connection"}, cause: causeDial, work: noWork}
+	}
+	if errors.Is(err, ErrStalled) {
+		return verdict{Answer: ledger.Answer{Outcome: ledger.Failed, Text: "a stall"}, cause: causeStall}
 	}
 	return verdict{Answer: ledger.Answer{Outcome: ledger.Failed, Text: "a broken connection"}, cause: causeConnection}
 }

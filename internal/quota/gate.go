@@ -71,7 +71,7 @@ func (g *gate) wait(w *waiter) error {
 	}
 	if _, refused := errors.AsType[*RefusalError](w.err); refused && !w.call.Movable {
 		g.totals.Refused++
-	} else if w.err != nil && !refused {
+	} else if w.err != nil && !refused && w.ctx.Err() != nil {
 		g.totals.Abandoned++
 	}
 	return w.err

@@ -14,13 +14,14 @@ type Call struct {
 	Size      estimate.Size
 	Billed    bool // it may cost tokens, so monthly limits apply
 	Lane      int
-	Began     time.Time // when its first attempt joined a queue
-	Joined    time.Time // when this one did
-	Timeout   time.Time // when the caller has said that it will hang up; zero if it has not
-	Resend    bool      // an earlier attempt has failed on this quota
-	KeepsTurn bool      // it has waited its turn already
-	MinPrompt int64     // a 429 has shown the prompt to be at least this
-	Movable   bool      // it has somewhere else to go, and would rather be refused than held by trouble
+	Began     time.Time     // when its first attempt joined a queue
+	Joined    time.Time     // when this one did
+	Timeout   time.Time     // when the caller has said that it will hang up; zero if it has not
+	Resend    bool          // an earlier attempt has failed on this quota
+	KeepsTurn bool          // it has waited its turn already
+	MinPrompt int64         // a 429 has shown the prompt to be at least this
+	Movable   bool          // it has somewhere else to go, and would rather be refused than held by trouble
+	LookAgain time.Duration // if set, how long an outage may hold it before ErrLookAgain
 }
 
 // A Lease is one attempt's hold on its quota, from the queue to its end.
@@ -34,7 +35,7 @@ type Lease struct {
 }
 
 // Acquire waits until an attempt of c may be sent on key's quota. The error is
-// ctx's or a *RefusalError; the lease then tells of the wait and holds nothing.
+// ctx's, a *RefusalError or ErrLookAgain; the lease then tells of the wait and holds nothing.
 func (r *Registry) Acquire(ctx context.Context, key Key, c Call) (*Lease, error) {
 	l := &Lease{waiter: waiter{call: c, ctx: ctx}}
 	if err := ctx.Err(); err != nil {

@@ -2,12 +2,16 @@ package quota
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
+
+// ErrLookAgain gives a call back to its caller, who may have a better place for it by now.
+var ErrLookAgain = errors.New("the quota is still paused")
 
 // A RefusalError tells of an attempt that a gate will not admit.
 type RefusalError struct {
@@ -105,6 +109,9 @@ func (g *gate) firstLook(w *waiter) look {
 // nextLook is soon enough to see an outage that has yet to begin.
 func (g *gate) nextLook(w *waiter) time.Time {
 	next := earliest(g.firstLook(w).at, time.Now().Add(g.registry.MaxOutage))
+	if w.call.LookAgain > 0 {
+		next = earliest(next, time.Now().Add(w.call.LookAgain))
+	}
 	if giveUp := g.giveUpAt(g.keeper.View(), w); giveUp.After(time.Now()) {
 		next = earliest(next, giveUp)
 	}
@@ -112,13 +119,15 @@ func (g *gate) nextLook(w *waiter) time.Time {
 }
 
 func (g *gate) checkOverdue(w *waiter) error {
-	l := g.firstLook(w)
-	if l.at.IsZero() || time.Now().Before(l.at) {
-		return nil
+	if l := g.firstLook(w); !l.at.IsZero() && !time.Now().Before(l.at) {
+		d := g.forecast(w.Attempt(), ledger.Backlog{})
+		d.Refusal = l.reason
+		return g.refusal(d)
 	}
-	d := g.forecast(w.Attempt(), ledger.Backlog{})
-	d.Refusal = l.reason
-	return g.refusal(d)
+	if w.call.LookAgain > 0 && g.keeper.View().Ledger.Pause.Failing() {
+		return ErrLookAgain
+	}
+	return nil
 }
 
 // turnAway refuses those who cannot outlast what holds the whole queue. It

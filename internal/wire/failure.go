@@ -74,6 +74,14 @@ func (f *Failure) Read(p []byte) (int, error) {
 // Close closes the underlying body, which ends a read-ahead that has stalled.
 func (f *Failure) Close() error { return f.closeBody() }
 
+// Release frees the connection of a body that is to be kept through a wait.
+// What has been read ahead can still be read.
+func (f *Failure) Release() {
+	if !f.Whole() {
+		_ = f.Close()
+	}
+}
+
 // Whole reports whether all of the body is in memory.
 func (f *Failure) Whole() bool {
 	select {
