@@ -10,10 +10,12 @@ import (
 
 // Size is what a request shows of its cost before it is sent.
 type Size struct {
-	Text      int64 // bytes of text
-	Media     int   // images, recordings and documents
-	MaxOutput int64 // bound on the completion; zero if there is none
-	Generates bool  // whether there is a completion at all
+	Text      int64    // bytes of text
+	Media     int      // images, recordings and documents
+	Hidden    bool     // the prompt has tokens that the body does not show
+	Prefixes  []uint64 // as in [wire.Fields]
+	Outputs   int64    // completions; zero if the route generates none
+	MaxOutput int64    // bound on each; zero if there is none
 }
 
 // SizeOf returns the zero Size if the request's text is not charged in tokens.
@@ -21,7 +23,11 @@ func SizeOf(r *wire.Request) Size {
 	if !r.Tokens {
 		return Size{}
 	}
-	return Size{Text: r.Text, Media: r.Media, MaxOutput: r.MaxTokens, Generates: r.Generates}
+	s := Size{Text: r.Text, Media: r.Media, Hidden: r.Hidden, Prefixes: r.Prefixes, MaxOutput: r.MaxTokens}
+	if r.Generates {
+		s.Outputs = max(1, r.Choices)
+	}
+	return s
 }
 
 // maxBytesPerToken is beyond the sparsest text on record, which had 7.2.
@@ -35,59 +41,76 @@ type Usage struct {
 	Prompt, Cached, Output int64
 }
 
-// What a model is assumed to use until it has answered.
+// What a model is assumed to charge until it has answered.
+var (
+	perByte   = guess{mean: 0.25, spread: 0.05}
+	perMedia  = guess{mean: 1500, spread: 750}
+	perHidden = guess{mean: 1000, spread: 1000}
+)
+
 const (
-	tokensPerByte  = 0.25
-	tokensPerMedia = 1500
-	outputTokens   = 256
+	// The same for a completion: without max_tokens, and the most that max_tokens is believed.
+	usualOutput, longOutput = 256, 1024
+	// A text teaches in proportion to its size, up to this. Tiny ones are mostly
+	// fixed overhead, and a giant must not set the price for all that follow.
+	fullText = 4000
 )
 
 // An Estimator learns one model's tokens from its recent calls.
+// Its zero value is ready, and recalls no conversation.
 type Estimator struct {
-	text, media, output, cached average
-}
+	text, media, hidden price
+	output              average
+	cached, reused      average // the share that is not charged: of a new prompt, and of one that was sent before
 
-// An average is a ratio of two sums in which old terms fade.
-type average struct{ sum, weight float64 }
-
-func (a *average) add(sum, weight float64) {
-	const keep = 0.95
-	a.sum, a.weight = keep*a.sum+sum, keep*a.weight+weight
-}
-
-// or is the average, drawn towards prior until it has more than weight behind it.
-func (a average) or(prior, weight float64) float64 {
-	return (a.sum + prior*weight) / (a.weight + weight)
-}
-
-func (e *Estimator) textTokens(s Size) float64 {
-	// Tiny requests are mostly fixed overhead, and must not set the ratio for large ones.
-	return float64(s.Text) * e.text.or(tokensPerByte, 400)
+	turns *Turns
+	salt  uint64 // keeps this model's turns apart from others'
 }
 
 // Estimate predicts the tokens of a call of size s.
 func (e *Estimator) Estimate(s Size) ledger.Estimate {
-	prompt := e.textTokens(s) + float64(s.Media)*e.media.or(tokensPerMedia, 0.1)
-	cost := prompt * (1 - e.cached.or(0, 400))
-	if s.Generates {
-		output := e.output.or(outputTokens, 0.1)
-		if s.MaxOutput > 0 {
-			output = min(output, float64(s.MaxOutput))
-		}
-		cost += output
+	known, added := e.split(s)
+	text, media := e.text.of(float64(added.Text), perByte), e.media.of(float64(added.Media), perMedia)
+	fresh := text.plus(media)
+	if added.Hidden {
+		fresh = fresh.plus(e.hidden.of(1, perHidden))
 	}
-	return ledger.Estimate{Prompt: int64(math.Ceil(prompt)), Cost: int64(math.Ceil(cost)), Least: s.Least()}
+	prompt := max(0, known+fresh.mean)
+	cost := prompt * (1 - e.cached.or(0))
+	if known > 0 {
+		cost = max(0, prompt-known*e.reused.or(0))
+	}
+	output := e.output.or(usualOutput)
+	if s.MaxOutput > 0 {
+		output = min(e.output.or(min(float64(s.MaxOutput), longOutput)), float64(s.MaxOutput))
+	}
+	cost += output * float64(s.Outputs)
+	return ledger.Estimate{Prompt: whole(prompt), Spread: whole(fresh.spread), Cost: whole(cost), Least: s.Least()}
 }
+
+// whole rounds up, and keeps sums of estimates far from overflow.
+func whole(tokens float64) int64 { return int64(math.Ceil(min(tokens, wire.MaxCount))) }
 
 // Learn takes the usage that a call of size s had.
 func (e *Estimator) Learn(s Size, u Usage) {
-	if s.Media > 0 {
-		e.media.add(max(0, float64(u.Prompt)-e.textTokens(s)), float64(s.Media))
-	} else if s.Text > 0 {
-		e.text.add(float64(u.Prompt), float64(s.Text))
+	known, added := e.split(s)
+	fresh, text := float64(u.Prompt)-known, float64(added.Text)
+	switch beyondText := fresh - e.text.of(text, perByte).mean; {
+	case added.Hidden:
+		e.hidden.add(max(0, beyondText-e.media.of(float64(added.Media), perMedia).mean), 1, perHidden)
+	case s.Hidden: // whatever it has gained may be hidden too
+	case added.Media > 0:
+		e.media.add(max(0, beyondText)/float64(added.Media), 1, perMedia)
+	case text > 0 && fresh > 0 && fresh <= text: // a token has a byte at least, so more came from elsewhere
+		e.text.add(fresh/text, min(1, text/fullText), perByte)
 	}
-	e.cached.add(float64(min(u.Cached, u.Prompt)), float64(u.Prompt))
-	if s.Generates {
-		e.output.add(float64(u.Output), 1)
+	if cached := float64(min(u.Cached, u.Prompt)); known > 0 {
+		e.reused.add(min(1, cached/known), 1)
+	} else if u.Prompt > 0 {
+		e.cached.add(cached/float64(u.Prompt), min(1, float64(s.Text)/fullText))
 	}
+	if s.Outputs > 0 {
+		e.output.add(float64(u.Output)/float64(s.Outputs), 1)
+	}
+	e.remember(s, u.Prompt)
 }

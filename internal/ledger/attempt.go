@@ -8,6 +8,7 @@ const Lanes = 3
 // An Estimate is an attempt's expected tokens. The zero value uses none.
 type Estimate struct {
 	Prompt int64 // what the server weighs when it admits the attempt
+	Spread int64 // the standard deviation of Prompt's error
 	Cost   int64 // what it will charge
 	Least  int64 // the prompt cannot be shorter: a fact, where the others are guesses
 }

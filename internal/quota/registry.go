@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
@@ -58,6 +59,7 @@ type Registry struct {
 	Config
 	site        *replica.Site
 	budgetNotes notes
+	turns       estimate.Turns
 
 	mu    sync.Mutex
 	gates map[Key]*gate
@@ -88,7 +90,7 @@ func (r *Registry) pin(key Key) *gate {
 			return nil
 		}
 		name := key.digest()
-		g = &gate{key: key, policy: r.Policy(key.Model), registry: r}
+		g = &gate{key: key, policy: r.Policy(key.Model), registry: r, estimator: r.turns.NewEstimator()}
 		g.recalled = r.spend.recall(name)
 		g.keeper = r.site.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 		r.gates[key] = g

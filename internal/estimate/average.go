@@ -1,0 +1,49 @@
+package estimate
+
+import "math"
+
+const (
+	// What is left of a sample's weight after the next: steadiness against following a change.
+	keep = 0.95
+	// A first sample all but replaces the assumed mean.
+	priorWeight = 0.1
+)
+
+// An average is a weighted mean in which old samples fade.
+type average struct{ sum, weight float64 }
+
+// add takes a sample, whose weight is 1 at most.
+func (a *average) add(sample, weight float64) {
+	left := 1 - (1-keep)*weight
+	a.sum, a.weight = left*a.sum+sample*weight, left*a.weight+weight
+}
+
+// or is the average, drawn towards prior while it has few samples.
+func (a average) or(prior float64) float64 {
+	return (a.sum + prior*priorWeight) / (a.weight + priorWeight)
+}
+
+// A guess is a number of tokens, with its standard deviation.
+type guess struct{ mean, spread float64 }
+
+func (g guess) plus(other guess) guess {
+	return guess{g.mean + other.mean, math.Sqrt(g.spread*g.spread + other.spread*other.spread)}
+}
+
+// A price is the tokens for one unit of a prompt, and how far that has missed.
+type price struct{ tokens, squaredMiss average }
+
+func (p *price) add(tokens, weight float64, prior guess) {
+	miss := tokens - p.tokens.or(prior.mean)
+	p.squaredMiss.add(miss*miss, weight)
+	p.tokens.add(tokens, weight)
+}
+
+func (p *price) of(units float64, prior guess) guess {
+	if units == 0 {
+		return guess{}
+	}
+	// One sample says little of a spread, so the prior counts as a whole one.
+	variance := (p.squaredMiss.sum + prior.spread*prior.spread) / (p.squaredMiss.weight + 1)
+	return guess{units * p.tokens.or(prior.mean), math.Abs(units) * math.Sqrt(variance)}
+}
