@@ -149,5 +149,8 @@ func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *
 	v.RetryAfter = min(v.RetryAfter, t.maxRetryAfter)
 	lease.Observe(v.Answer)
 	lease.Settle(chargeForFailure(ctx, lease, resp), estimate.Usage{})
+	if ctx.Err() == nil {
+		lease.AwaitSync() // a command may exit on this answer, and the next should know of it
+	}
 	return v
 }

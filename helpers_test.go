@@ -28,7 +28,12 @@ const (
 // simulate runs a subtest on a fake clock, which starts on the minute.
 func simulate(t *testing.T, name string, test func(t *testing.T)) {
 	t.Helper()
-	t.Run(name, func(t *testing.T) { synctest.Test(t, test) })
+	t.Run(name, func(t *testing.T) {
+		synctest.Test(t, func(t *testing.T) {
+			defer time.Sleep(2 * time.Second) // for syncs with a store to end
+			test(t)
+		})
+	})
 }
 
 type roundTripFunc func(*http.Request) (*http.Response, error)

@@ -23,17 +23,18 @@ type fakeStore struct {
 	mu             sync.Mutex
 	values         map[string][]byte
 	down, losesAck atomic.Bool
+	lag, jump      atomic.Int64 // durations, on top of the usual
 }
 
 var errStore = errors.New("the store is down")
 
 func (s *fakeStore) Update(_ context.Context, key string, change func([]byte, time.Time) ([]byte, time.Duration, error)) error {
-	if time.Sleep(time.Millisecond); s.down.Load() {
+	if time.Sleep(time.Millisecond + time.Duration(s.lag.Load())); s.down.Load() {
 		return errStore
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	value, _, err := change(s.values[key], time.Now().Add(7*time.Hour))
+	value, _, err := change(s.values[key], time.Now().Add(7*time.Hour+time.Duration(s.jump.Load())).Round(0))
 	if s.values == nil {
 		s.values = map[string][]byte{}
 	}
@@ -44,6 +45,30 @@ func (s *fakeStore) Update(_ context.Context, key string, change func([]byte, ti
 		return errStore
 	}
 	return err
+}
+
+// swap replaces all that the store holds, once the syncs under way have ended.
+func (s *fakeStore) swap(values map[string][]byte) map[string][]byte {
+	time.Sleep(2 * time.Second)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	values, s.values = s.values, values
+	return values
+}
+
+func (s *fakeStore) backup() map[string][]byte {
+	time.Sleep(2 * time.Second)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return maps.Clone(s.values)
+}
+
+// month is what a newcomer finds to have been spent.
+func (s *fakeStore) month(t *testing.T) int64 {
+	t.Helper()
+	newcomer := mistralrate.NewTransport(script(step{status: 400}), mistralrate.WithStore(s))
+	do(newcomer, chat(t.Context(), "m"))
+	return newcomer.Stats().MonthTokens
 }
 
 func TestFourReplicasOnAStoreDoAsWellAsOne(t *testing.T) {
@@ -99,9 +124,7 @@ func TestSpendDuringAnOutageIsAddedOnce(t *testing.T) {
 			assert.InDelta(t, 1, collect()["mistralrate.store.up"], 0)
 			assert.Regexp(t, `^.*the store failed.*\n.*the store is back.*\n$`, log.String())
 
-			other := mistralrate.NewTransport(script(costing(10)), mistralrate.WithStore(store))
-			burst(t, other, 1)
-			assert.EqualValues(t, 80, other.Stats().MonthTokens)
+			assert.EqualValues(t, 70, store.month(t))
 		})
 	}
 }
@@ -115,10 +138,7 @@ func TestFlushHandsOverSpendOrSaysWhyNot(t *testing.T) {
 		require.ErrorContains(t, transport.Flush(t.Context()), "20 tokens of spend: the store is down")
 		store.down.Store(false)
 		require.NoError(t, transport.Flush(t.Context()))
-
-		other := mistralrate.NewTransport(script(costing(10)), mistralrate.WithStore(store))
-		burst(t, other, 1)
-		assert.EqualValues(t, 30, other.Stats().MonthTokens)
+		assert.EqualValues(t, 20, store.month(t))
 	})
 }
 
@@ -154,28 +174,20 @@ func TestReplicasRestoreAStoreThatHasLostItsData(t *testing.T) {
 			start := func() *mistralrate.Transport {
 				return mistralrate.NewTransport(script(costing(100)), mistralrate.WithStore(store), mistralrate.WithMonthlyBudget(2000))
 			}
-			swap := func(values map[string][]byte) map[string][]byte {
-				time.Sleep(2 * time.Second)
-				store.mu.Lock()
-				defer store.mu.Unlock()
-				values, store.values = store.values, values
-				return values
-			}
 			a, b := start(), start()
 			burst(t, a, 1)
-			backup := swap(nil)
-			swap(maps.Clone(backup))
+			backup := store.backup()
 			burst(t, a, 1)
 			burst(t, b, 8) // of which a knows nothing
 			if !older {
 				backup = nil
 			}
-			swap(backup)
+			store.swap(backup)
 			burst(t, a, 9)
 			burst(t, b, 1)
 			assert.EqualValues(t, 2000, b.Stats().MonthTokens)
 
-			swap(nil)
+			store.swap(nil)
 			for _, spent := range []*mistralrate.Transport{b, start()} { // b's refusal restores it
 				_ = refusal(t, do(spent, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
 				time.Sleep(time.Second)

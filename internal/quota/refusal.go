@@ -98,7 +98,8 @@ func (g *gate) firstLook(w *waiter) look {
 	}
 	add(w.call.Timeout, ledger.Deadline)
 	if deadline := w.deadline(); w.call.Movable && !deadline.IsZero() { // while there is time for an answer from elsewhere
-		add(deadline.Add(-min(g.patience.need(), deadline.Sub(w.joined)/2)), ledger.Deadline)
+		half := deadline.Sub(w.joined) / 2
+		add(deadline.Add(-min(cmp.Or(g.patience.need(), half), half)), ledger.Deadline)
 	}
 	if v := g.keeper.View(); v.Ledger.Pause.Strikes > 0 {
 		add(g.giveUpAt(v, w), ledger.LongOutage)

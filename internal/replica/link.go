@@ -152,14 +152,16 @@ func (k *link) await() {
 	}
 }
 
-// flush syncs now if the store lacks any spend.
+// flush waits for the syncs that are under way, and syncs now if the store lacks any spend.
 func (k *link) flush(ctx context.Context) error {
 	k.lock.Lock()
 	defer k.lock.Unlock()
 	// The first wait may be for a sync that began before the spend.
-	for try := 0; try < 2 && k.owed > 0 && ctx.Err() == nil; try++ {
-		k.failedAt = time.Time{}
-		k.ask()
+	for try := 0; try < 2 && (k.owed > 0 || k.running != nil && k.err == nil) && ctx.Err() == nil; try++ {
+		if k.owed > 0 {
+			k.failedAt = time.Time{}
+			k.ask()
+		}
 		done := k.syncing()
 		k.lock.Unlock()
 		select {

@@ -1,0 +1,300 @@
+package mistralrate_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate"
+)
+
+const lag = 50 * time.Millisecond
+
+var (
+	served      = step{headers: pair("req-minute", 1e6, 1e6), takes: time.Second}
+	unavailable = step{status: 503, takes: lag}
+	overloaded  = step{status: 429, body: `{"code":"3505"}`, takes: lag}
+	noDial      = step{err: &net.OpError{Op: "dial", Err: errors.New("refused")}, takes: lag}
+)
+
+// answering is a base that chooses each step from the request's body and the time since it was made.
+func answering(choose func(body string, at time.Duration) step) *recorder {
+	began := time.Now()
+	return record(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		body, _ := io.ReadAll(req.Body)
+		return script(choose(string(body), time.Since(began))).RoundTrip(req)
+	}))
+}
+
+func failingUntil(end time.Duration, failure step) *recorder {
+	return answering(func(_ string, at time.Duration) step {
+		if at < end {
+			return failure
+		}
+		return served
+	})
+}
+
+// crowd makes n calls at once, and returns how each ended.
+func crowd(ctx context.Context, transport http.RoundTripper, n int) []outcome {
+	outcomes := make([]outcome, n)
+	var calls sync.WaitGroup
+	for i := range n {
+		calls.Go(func() { outcomes[i] = do(transport, chat(ctx, "m")) })
+	}
+	calls.Wait()
+	return outcomes
+}
+
+func countBefore(times []time.Duration, end time.Duration) int {
+	n, _ := slices.BinarySearch(times, end)
+	return n
+}
+
+func TestAnOutageOfAnyKindLosesNoCall(t *testing.T) {
+	const outage = 3 * time.Minute
+	for name, failure := range map[string]step{
+		"503": unavailable, "capacity": overloaded, "dials": noDial, "500": {status: 500, takes: lag}, "502": {status: 502, takes: lag},
+		"resets": {err: io.ErrUnexpectedEOF, takes: lag}, "instant 503": {status: 503},
+	} {
+		for _, calls := range []int{16, 300} {
+			simulate(t, fmt.Sprint(name, ", ", calls), func(t *testing.T) {
+				base := failingUntil(outage, failure)
+				burst(t, mistralrate.NewTransport(base), calls)
+				assert.LessOrEqual(t, countBefore(base.sent(), outage), 100)
+				assert.Less(t, time.Since(base.began), outage+12*time.Second)
+			})
+		}
+	}
+	simulate(t, "two calls", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(outage, unavailable)), 2) })
+}
+
+func TestSlowFailuresAreProbedGently(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		slow := noDial
+		slow.takes = 30 * time.Second
+		base := failingUntil(5*time.Minute, slow)
+		burst(t, limited(base, oneASecond), 400)
+		sent := base.sent()
+		during := countBefore(sent, 5*time.Minute)
+		assert.Less(t, during, 100)
+		assert.Less(t, sent[during+1], 5*time.Minute+13*time.Second)
+	})
+}
+
+func TestAnOutageIsSharedThroughAStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base, shared := failingUntil(3*time.Minute, unavailable), mistralrate.WithStore(&fakeStore{})
+		var replicas sync.WaitGroup
+		for range 6 {
+			replicas.Go(func() { burst(t, mistralrate.NewTransport(base, shared), 15) })
+		}
+		replicas.Wait()
+		assert.Less(t, countBefore(base.sent(), 3*time.Minute), 60)
+	})
+}
+
+func TestAnOutageShows(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		provider, spans := tracing(t)
+		meters, collect := metering(t)
+		logger, log := logging()
+		transport := mistralrate.NewTransport(failingUntil(time.Minute, unavailable), provider, meters, logger)
+		var calls sync.WaitGroup
+		calls.Go(func() { burst(t, transport, 40) })
+		time.Sleep(30 * time.Second)
+		quota := onlyQuota(t, transport)
+		assert.Equal(t, "outage", quota.PauseCause)
+		assert.Equal(t, "outage", quota.WaitingFor)
+		assert.True(t, quota.PausedUntil.After(time.Now()))
+		assert.Contains(t, fmt.Sprint(collect()), "mistralrate.quota.paused")
+		calls.Wait()
+
+		assert.Empty(t, onlyQuota(t, transport).PauseCause)
+		assert.Greater(t, onlyQuota(t, transport).WaitSeconds, 40*30.0)
+		assert.Equal(t, 1, strings.Count(log.String(), `quota paused" model=m cause=outage answer="status 503"`))
+		assert.Equal(t, 1, strings.Count(log.String(), "quota resumed"))
+		var names []string
+		for _, span := range spans.Ended() {
+			names = append(names, span.Name())
+		}
+		assert.Contains(t, names, "queue outage")
+	})
+}
+
+func TestRetriesOfACallWithBadLuck(t *testing.T) {
+	for name, c := range map[string]struct {
+		failure  step
+		opt      mistralrate.Option
+		attempts int
+	}{
+		"did no work":      {overloaded, mistralrate.Option{}, 31},
+		"may have worked":  {step{status: 504}, mistralrate.Option{}, 6},
+		"blames the input": {step{status: 500}, mistralrate.Option{}, 3},
+		"an explicit cap":  {overloaded, mistralrate.WithMaxRetries(5), 6},
+		"takes minutes":    {step{status: 504, takes: 2 * time.Minute}, mistralrate.Option{}, 2},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			var attempts atomic.Int32
+			transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
+				if strings.Contains(body, "unlucky") {
+					attempts.Add(1)
+					return c.failure
+				}
+				return served
+			}), c.opt)
+			ctx, stop := context.WithCancel(t.Context())
+			var others sync.WaitGroup
+			others.Go(func() {
+				for ctx.Err() == nil {
+					began := time.Now()
+					do(transport, chat(ctx, "m"))
+					assert.LessOrEqual(t, time.Since(began), served.takes, "nobody else is held")
+				}
+			})
+			got := do(transport, post(t.Context(), chatURL, chatBody("m", "unlucky")))
+			stop()
+			others.Wait()
+			assert.Equal(t, c.failure.status, got.status)
+			assert.EqualValues(t, c.attempts, attempts.Load())
+		})
+	}
+}
+
+func TestInputsThatAlwaysFailHoldNobodyForLong(t *testing.T) {
+	for name, c := range map[string]struct {
+		bad  int
+		key  string
+		most time.Duration
+	}{
+		"a few":          {8, "", 0},
+		"many":           {50, "", 17 * time.Second},
+		"on another key": {50, "other", 0},
+	} {
+		for _, status := range []int{500, 503} {
+			simulate(t, fmt.Sprint(name, ", ", status), func(t *testing.T) {
+				transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
+					if strings.Contains(body, "hi") {
+						return step{status: status, takes: lag}
+					}
+					return served
+				}))
+				var bad sync.WaitGroup
+				bad.Go(func() { crowd(t.Context(), transport, c.bad) })
+				for range 4 {
+					time.Sleep(9 * time.Second)
+					req, began := post(t.Context(), chatURL, chatBody("m", "good")), time.Now()
+					req.Header.Set("Authorization", c.key)
+					succeed(t, transport, req)
+					assert.LessOrEqual(t, time.Since(began), served.takes+c.most)
+				}
+				bad.Wait()
+			})
+		}
+	}
+}
+
+func TestAServerThatNeverRecovers(t *testing.T) {
+	for name, failure := range map[string]step{
+		"bare 429s": {status: 429, takes: lag}, "spent 429s": {status: 429, headers: pair("req-minute", 60, 0), takes: lag},
+		"Retry-After": {status: 429, headers: "retry-after: 100", takes: lag}, "capacity": overloaded, "503s": unavailable, "dials": noDial,
+	} {
+		for longest, opt := range map[time.Duration]mistralrate.Option{10 * time.Minute: {}, 2 * time.Minute: mistralrate.WithMaxOutage(2 * time.Minute)} {
+			simulate(t, fmt.Sprint(name, " for ", longest), func(t *testing.T) {
+				base := script(failure)
+				refusals := 0
+				for _, got := range crowd(t.Context(), mistralrate.NewTransport(base, opt), 150) {
+					if refused, ok := errors.AsType[*mistralrate.RefusedError](got.err); ok {
+						refusals++
+						assert.Equal(t, mistralrate.ReasonOutage, refused.Reason)
+						assert.Regexp(t, `last answer: (status \d+|no connection)`, refused.Error())
+						assert.NotContains(t, refused.Error(), "wait")
+					} else {
+						assert.Equal(t, failure.status, got.status)
+						assert.Equal(t, failure.err, got.err)
+					}
+				}
+				assertBetween(t, time.Since(base.began), longest/2, longest+lag)
+				assert.Positive(t, refusals)
+				assert.Less(t, refusals, 150, "a call that was sent is never said not to have been")
+			})
+		}
+	}
+}
+
+func TestACallThatBrokeEndsWithThatError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := limited(script(step{err: io.ErrUnexpectedEOF}), mistralrate.Limits{RequestsPerSecond: 0.01}, mistralrate.WithMaxWait(time.Second))
+		assert.Equal(t, io.ErrUnexpectedEOF, do(transport, chat(t.Context(), "m")).err)
+	})
+}
+
+func TestARefusalSaysWhatItKnows(t *testing.T) {
+	for want, c := range map[string]struct {
+		first step
+		opt   mistralrate.Option
+	}{
+		"zero or spent (last answer: status 429 for a limit of 9 tokens per month)": {first: step{status: 429, headers: pair("tokens-month", 9, 0)}},
+		"(last answer: status 503; wait at least 1m0s)":                             {first: step{status: 503, headers: "retry-after: 60"}},
+		"(configured requests per second; wait at least 1m40s)":                     {opt: mistralrate.WithLimits(mistralrate.Limits{RequestsPerSecond: 0.01})},
+		"(monthly budget; wait at least 744h0m0s)":                                  {costing(100), mistralrate.WithMonthlyBudget(100)},
+	} {
+		simulate(t, want, func(t *testing.T) {
+			logger, log := logging()
+			transport := mistralrate.NewTransport(script(c.first), c.opt, logger)
+			do(transport, chat(within(t, time.Second), "m"))
+			for range 100 {
+				require.ErrorContains(t, do(transport, chat(within(t, time.Second), "m")).err, want)
+			}
+			assert.EqualValues(t, 100, onlyQuota(t, transport).Refused)
+			assert.Equal(t, 10, strings.Count(log.String(), "call refused"))
+			time.Sleep(time.Second)
+			do(transport, chat(within(t, time.Second), "m"))
+			assert.Contains(t, log.String(), "skipped=90")
+		})
+	}
+}
+
+func TestWhatSurelyDidNoWorkIsRetriedOnEveryRoute(t *testing.T) {
+	simulate(t, "an overloaded gateway", func(t *testing.T) {
+		succeed(t, mistralrate.NewTransport(script(step{status: 503, headers: "x-envoy-overloaded: true"}, step{})), post(t.Context(), host+"/v1/files", "data"))
+	})
+	t.Run("a handshake that fails", func(t *testing.T) {
+		var uploads atomic.Int32
+		server := httptest.NewUnstartedServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { uploads.Add(1) }))
+		server.Listener = &rudeListener{Listener: server.Listener}
+		server.StartTLS()
+		defer server.Close()
+		succeed(t, mistralrate.NewTransport(server.Client().Transport, mistralrate.WithBackoff(time.Millisecond, time.Second)), post(t.Context(), server.URL+"/v1/files", "data"))
+		assert.EqualValues(t, 1, uploads.Load())
+	})
+}
+
+// A rudeListener hangs up on its first connection.
+type rudeListener struct {
+	net.Listener
+	once sync.Once
+}
+
+func (l *rudeListener) Accept() (net.Conn, error) {
+	l.once.Do(func() {
+		if conn, err := l.Listener.Accept(); err == nil {
+			_ = conn.Close()
+		}
+	})
+	return l.Listener.Accept()
+}

@@ -1,0 +1,127 @@
+package mistralrate_test
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/mistralrate/mistralrate"
+)
+
+// The ways in which a caller gives up after d.
+var impatience = map[string]func(req *http.Request, d time.Duration) (*http.Request, func()){
+	"a deadline": func(req *http.Request, d time.Duration) (*http.Request, func()) {
+		ctx, cancel := context.WithTimeout(req.Context(), d)
+		return req.WithContext(ctx), cancel
+	},
+	"a hang-up": hangUpAfter,
+}
+
+func hangUpAfter(req *http.Request, d time.Duration) (*http.Request, func()) {
+	ctx, cancel := context.WithCancel(req.Context())
+	timer := time.AfterFunc(d, cancel)
+	return req.WithContext(ctx), func() { timer.Stop(); cancel() }
+}
+
+func TestTheQuotaGoesToCallsThatCanFinish(t *testing.T) {
+	for name, giveUp := range impatience {
+		simulate(t, name, func(t *testing.T) {
+			base := script(step{takes: 4 * time.Second})
+			transport := limited(base, oneASecond)
+			var (
+				calls    sync.WaitGroup
+				answered atomic.Int32
+				mu       sync.Mutex
+				patient  []int
+			)
+			for i := range 600 {
+				calls.Go(func() {
+					req, done := giveUp(chat(t.Context(), "m"), 20*time.Second)
+					defer done()
+					if do(transport, req).err == nil {
+						answered.Add(1)
+					}
+				})
+				if i%50 == 0 {
+					calls.Go(func() {
+						began := time.Now()
+						succeed(t, transport, chat(t.Context(), "m"))
+						assert.Less(t, time.Since(began), 30*time.Second)
+						answered.Add(1)
+						mu.Lock()
+						defer mu.Unlock()
+						patient = append(patient, i)
+					})
+				}
+				time.Sleep(time.Second / 2)
+			}
+			calls.Wait()
+			assert.Greater(t, float64(answered.Load()), 0.95*float64(len(base.sent())))
+			assert.Greater(t, len(base.sent()), 300)
+			assert.True(t, slices.IsSorted(patient))
+			quota := onlyQuota(t, transport)
+			assert.EqualValues(t, 612, quota.Requests+quota.Refused+quota.Abandoned)
+		})
+	}
+}
+
+func TestCallersWhoCameTogetherKeepTheirOrderWhenSomeLeave(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(step{takes: 3 * time.Second})
+		leaving, leave := context.WithCancel(t.Context())
+		time.AfterFunc(10500*time.Millisecond, leave)
+		logger, log := logging()
+		enqueue(limited(base, oneASecond, logger), slices.Concat(repeat(t.Context(), 0, 30), repeat(leaving, 0, 8), repeat(t.Context(), 0, 5))).Wait()
+		assert.Len(t, base.sent(), 35)
+		assert.True(t, slices.IsSorted(order(base)))
+		assert.Equal(t, 8, strings.Count(log.String(), "caller left the queue"))
+	})
+}
+
+func TestACallThatNeedNotQueueIsSentHoweverShortItsDeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(script(step{takes: time.Minute}, step{}))
+		burst(t, transport, 1)
+		succeed(t, transport, chat(within(t, time.Millisecond), "m"))
+	})
+}
+
+func TestATimeoutInAHeaderIsADeadline(t *testing.T) {
+	for header, refused := range map[string]bool{"5": true, "0.5": true, "600": false, "0": false, "soon": false} {
+		simulate(t, header, func(t *testing.T) {
+			transport := limited(script(step{}), mistralrate.Limits{RequestsPerSecond: 0.1})
+			burst(t, transport, 1)
+			req, began := chat(t.Context(), "m"), time.Now()
+			req.Header.Set("X-Stainless-Timeout", header)
+			if got := do(transport, req); refused {
+				_ = refusal(t, got.err, mistralrate.ReasonDeadline)
+				assert.Zero(t, time.Since(began))
+			} else {
+				assert.NoError(t, got.err)
+			}
+		})
+	}
+}
+
+func TestALowPriorityDeadlineCountsOnItsTurn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(step{})
+		transport := limited(base, oneASecond)
+		calls := enqueue(transport, repeat(t.Context(), 0, 101))
+		low := func(d time.Duration) *http.Request {
+			return chat(mistralrate.ContextWithPriority(within(t, d), mistralrate.PriorityLow), "m")
+		}
+		assert.Equal(t, 10*time.Second, refusal(t, do(transport, low(5*time.Second)).err, mistralrate.ReasonDeadline).Wait)
+		succeed(t, transport, low(time.Minute))
+		assert.Equal(t, 10*time.Second, time.Since(base.began))
+		calls.Wait()
+	})
+}

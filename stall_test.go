@@ -1,0 +1,162 @@
+package mistralrate_test
+
+import (
+	"io"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"testing/iotest"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate"
+)
+
+var stallAfter10s = mistralrate.WithStallTimeout(10 * time.Second)
+
+// A trickle yields a byte after each wait, and then ends with err.
+type trickle struct {
+	waits  []time.Duration
+	err    error
+	closed chan struct{}
+}
+
+func (t *trickle) Read(p []byte) (int, error) {
+	if len(t.waits) == 0 {
+		return 0, t.err
+	}
+	select {
+	case <-time.After(t.waits[0]):
+	case <-t.closed:
+		return 0, io.ErrClosedPipe
+	}
+	t.waits, p[0] = t.waits[1:], 'x'
+	return 1, nil
+}
+
+func (t *trickle) Close() error {
+	select {
+	case <-t.closed:
+	default:
+		close(t.closed)
+	}
+	return nil
+}
+
+func trickling(err error, waits ...time.Duration) *trickle {
+	return &trickle{waits, err, make(chan struct{})}
+}
+
+// firstThen answers with first as a body of that type, and then as later says.
+func firstThen(contentType string, first io.ReadCloser, later step) (http.RoundTripper, *atomic.Int32) {
+	var attempts atomic.Int32
+	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		if attempts.Add(1) > 1 {
+			return script(later).RoundTrip(req)
+		}
+		return &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Content-Type": {contentType}}, Body: first}, nil
+	}), &attempts
+}
+
+const sse = "text/event-stream"
+
+func TestBodiesThatStallOrBreak(t *testing.T) {
+	const s = time.Second
+	for name, c := range map[string]struct {
+		contentType, path string
+		opt               mistralrate.Option
+		waits             []time.Duration
+		end               error
+		want, says        string
+		is                error
+	}{
+		"a stream breaks at once":         {contentType: sse, end: io.ErrUnexpectedEOF, want: "again"},
+		"a stream breaks later":           {contentType: sse, waits: []time.Duration{s}, end: io.ErrUnexpectedEOF, want: "x", says: "after 1 bytes", is: io.ErrUnexpectedEOF},
+		"a stream that may have acted":    {contentType: sse, path: "/v1/conversations", end: io.ErrUnexpectedEOF, says: "before its first byte", is: io.ErrUnexpectedEOF},
+		"a stream with no retries":        {contentType: sse, opt: mistralrate.WithMaxRetries(0), end: io.ErrUnexpectedEOF, is: io.ErrUnexpectedEOF},
+		"a stream stalls at once":         {contentType: sse, opt: stallAfter10s, waits: []time.Duration{time.Hour}, want: "again"},
+		"a stream stalls later":           {contentType: sse, opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: "x", says: "nothing came for 10s", is: mistralrate.ErrStalled},
+		"a stream is slow":                {contentType: sse, opt: stallAfter10s, waits: []time.Duration{9 * s, 9 * s, 9 * s}, end: io.EOF, want: "xxx"},
+		"a whole answer stalls at once":   {opt: stallAfter10s, waits: []time.Duration{time.Hour}, want: "again"},
+		"a whole answer stalls later":     {opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: "x", is: mistralrate.ErrStalled},
+		"a whole answer with nothing due": {opt: stallAfter10s, end: io.EOF},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			base, attempts := firstThen(c.contentType, trickling(c.end, c.waits...), step{body: "again"})
+			transport, url := limited(base, mistralrate.Limits{MaxConcurrent: 1}, c.opt), chatURL
+			if c.path != "" {
+				url = host + c.path
+			}
+			got := do(transport, post(t.Context(), url, chatBody("m", "hi")))
+			assert.Equal(t, c.want, got.body)
+			require.ErrorIs(t, got.err, c.is)
+			if c.says != "" {
+				require.ErrorContains(t, got.err, c.says)
+			}
+			assert.Equal(t, c.want == "again", attempts.Load() == 2)
+			assert.Zero(t, onlyQuota(t, transport).InFlight)
+		})
+	}
+}
+
+func TestAStreamWhoseResendFailsSaysSo(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base, _ := firstThen(sse, io.NopCloser(iotest.ErrReader(io.ErrUnexpectedEOF)), step{status: 400, body: "no event"})
+		got := do(mistralrate.NewTransport(base), chat(t.Context(), "m"))
+		assert.Empty(t, got.body)
+		require.ErrorContains(t, got.err, "its resend got status 400")
+	})
+}
+
+func TestClosingAStreamEndsItsResend(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base, _ := firstThen(sse, trickling(io.ErrUnexpectedEOF), step{takes: time.Hour})
+		resp, err := mistralrate.NewTransport(base).RoundTrip(chat(t.Context(), "m"))
+		require.NoError(t, err)
+		began := time.Now()
+		time.AfterFunc(time.Minute, func() { _ = resp.Body.Close() })
+		_, err = io.ReadAll(resp.Body)
+		require.Error(t, err)
+		assert.Equal(t, time.Minute, time.Since(began))
+	})
+}
+
+func TestAnAttemptWithNoHeadersIsAbandoned(t *testing.T) {
+	for path, want := range map[string]error{"/v1/chat/completions": nil, "/v1/conversations": mistralrate.ErrStalled} {
+		simulate(t, path, func(t *testing.T) {
+			base := script(step{takes: time.Hour}, step{})
+			require.ErrorIs(t, do(mistralrate.NewTransport(base, stallAfter10s), post(t.Context(), host+path, chatBody("m", "hi"))).err, want)
+			assertBetween(t, time.Since(base.began), 10*time.Second, 11*time.Second)
+		})
+	}
+}
+
+func TestOnlyTheServersSilenceIsAStall(t *testing.T) {
+	simulate(t, "not the queue, or a caller who does not read", func(t *testing.T) {
+		base := script(step{body: strings.Repeat("x", 100)})
+		transport := limited(base, mistralrate.Limits{RequestsPerSecond: 0.01}, stallAfter10s)
+		burst(t, transport, 1)
+		resp, err := transport.RoundTrip(chat(t.Context(), "m"))
+		require.NoError(t, err)
+		for range 2 {
+			time.Sleep(time.Minute)
+			_, err = io.ReadFull(resp.Body, make([]byte, 40))
+			require.NoError(t, err)
+		}
+		require.NoError(t, resp.Body.Close())
+		assert.Len(t, base.sent(), 2)
+	})
+	simulate(t, "nor a slow upload", func(t *testing.T) {
+		succeed(t, mistralrate.NewTransport(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			for range 5 {
+				time.Sleep(9 * time.Second)
+				_, _ = req.Body.Read(make([]byte, 1))
+			}
+			return step{}.response(), req.Context().Err()
+		}), stallAfter10s), chat(t.Context(), "m"))
+	})
+}
