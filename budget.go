@@ -10,6 +10,7 @@ import (
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/replica"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -54,6 +55,8 @@ type throttle struct {
 	*config
 	next     http.RoundTripper
 	registry *quota.Registry
+	models   *recent.Map[stored, string]
+	billing
 }
 
 func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
@@ -64,7 +67,7 @@ func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	if c.alert != nil || c.logger != nil {
 		settings.Notify = c.notify
 	}
-	t := &throttle{config: c, next: next, registry: quota.NewRegistry(settings)}
+	t := &throttle{config: c, next: next, registry: quota.NewRegistry(settings), models: recent.New[stored, string](maxRemembered), billing: newBilling()}
 	c.metrics.observe(t.registry)
 	return t
 }
@@ -87,9 +90,11 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	req, h := withHistory(req)
 	h.beginAttempt()
-	ctx, key := req.Context(), t.keyOf(req, call)
-	lease, err := t.admit(ctx, key, call, h)
-	if err != nil {
+	ctx, from := req.Context(), callerOf(req, call)
+	t.recallModel(from, call)
+	key := t.keyOf(from, call)
+	a := attempt{call: call, from: from, route: billedRoute{from.host, req.Method, key.Model}, taken: call.Taken()}
+	if a.lease, err = t.admit(ctx, key, a, h); err != nil {
 		wire.CloseBody(req)
 		return nil, err
 	}
@@ -97,26 +102,26 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	returned := false
 	defer func() {
 		if !returned { // the base has panicked
-			t.settleFailure(ctx, lease, call, nil, nil)
+			t.settleFailure(ctx, a, nil, nil)
 		}
 	}()
 	h.spent, h.sentAt = true, time.Now()
-	resp, err := t.next.RoundTrip(req)
+	resp, err := t.next.RoundTrip(wire.WithoutReplay(req))
 	returned = true
 	if err != nil {
 		resp = nil
 	}
 	if resp != nil && resp.StatusCode < http.StatusMultipleChoices {
-		t.settleAtEnd(ctx, lease, call, resp)
+		t.settleAtEnd(ctx, a, resp)
 	} else {
-		h.noteFailure(key, t.settleFailure(ctx, lease, call, resp, err), lease.Outlook())
+		h.noteFailure(key, t.settleFailure(ctx, a, resp, err), a.lease.Outlook())
 	}
 	return resp, err
 }
 
-func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request, h *history) (*quota.Lease, error) {
+func (t *throttle) admit(ctx context.Context, key quota.Key, a attempt, h *history) (*quota.Lease, error) {
 	c := h.call(key)
-	c.Size, c.Billed, c.Lane = estimate.SizeOf(call), call.Tokens, laneOf(ctx)
+	c.Size, c.Billed, c.Lane = estimate.SizeOf(a.call), t.bills(a), laneOf(ctx)
 	lease, err := t.registry.Acquire(ctx, key, c)
 	if refusal, ok := errors.AsType[*quota.RefusalError](err); ok {
 		err = refusedError(key.Model, refusal)
@@ -140,7 +145,8 @@ func (t *throttle) admit(ctx context.Context, key quota.Key, call *wire.Request,
 }
 
 // settleFailure frees the lease at once, since SDKs leave error bodies unclosed.
-func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *wire.Request, resp *http.Response, err error) verdict {
+func (t *throttle) settleFailure(ctx context.Context, a attempt, resp *http.Response, err error) verdict {
+	lease, call := a.lease, a.call
 	v := judge(ctx, call, resp, err)
 	if resp != nil && resp.StatusCode == http.StatusTooManyRequests {
 		lease.Count(func(totals *quota.Totals) { totals.RateLimited++ })
@@ -148,7 +154,7 @@ func (t *throttle) settleFailure(ctx context.Context, lease *quota.Lease, call *
 	}
 	v.RetryAfter = min(v.RetryAfter, t.maxRetryAfter)
 	lease.Observe(v.Answer)
-	lease.Settle(chargeForFailure(ctx, lease, resp), estimate.Usage{})
+	lease.Settle(t.chargeForFailure(ctx, a, resp, err), estimate.Usage{})
 	if ctx.Err() == nil {
 		lease.AwaitSync() // a command may exit on this answer, and the next should know of it
 	}

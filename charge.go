@@ -7,44 +7,99 @@ import (
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
 // This file decides what an attempt is charged, and when.
 
-// chargeForFailure is for an attempt that got an error response, or none.
-func chargeForFailure(ctx context.Context, lease *quota.Lease, resp *http.Response) int64 {
-	if resp == nil && ctx.Err() != nil {
-		return lease.Estimate().Cost // the server may well finish the work
+// An attempt is one sending of a call.
+type attempt struct {
+	call  *wire.Request
+	from  caller
+	route billedRoute
+	taken int64 // call.Taken before it was sent
+	lease *quota.Lease
+}
+
+// billing is what responses have shown of who and what gets charged.
+type billing struct {
+	accepted *recent.Map[caller, bool]
+	priced   *recent.Map[billedRoute, bool] // has cost tokens, though such routes are not known to
+}
+
+type billedRoute struct{ host, method, model string }
+
+func newBilling() billing {
+	const size = 4096
+	return billing{recent.New[caller, bool](size), recent.New[billedRoute, bool](size)}
+}
+
+// bills reports whether a may cost tokens, so that monthly limits apply to it.
+func (b billing) bills(a attempt) bool {
+	return a.call.Tokens || a.call.Transcribes || b.priced.Get(a.route)
+}
+
+// chargeForFailure is for an attempt that got an error response, or none. It
+// costs its estimate if the server had all of it, and no word came back.
+func (b billing) chargeForFailure(ctx context.Context, a attempt, resp *http.Response, err error) int64 {
+	const cloudflareTimeout = 524
+	if resp != nil && resp.StatusCode == http.StatusUnauthorized {
+		b.accepted.Set(a.from, false)
+	}
+	unanswered := resp == nil || resp.StatusCode == http.StatusGatewayTimeout || resp.StatusCode == cloudflareTimeout
+	arrived := a.call.Taken() > a.taken && !neverLeft(ctx, err)
+	// Anyone can make up a key, and hang up before its 401.
+	if unanswered && arrived && b.accepted.Get(a.from) {
+		return a.lease.Estimate().Cost
 	}
 	return 0
 }
 
-func (t *throttle) settleAtEnd(ctx context.Context, lease *quota.Lease, call *wire.Request, resp *http.Response) {
-	headers := readHeaders(resp.Header, call.Route)
+// settleAtEnd frees the lease of a model's call when its body or socket ends.
+// Any other call is done with at once, so that its stream holds up nothing.
+func (t *throttle) settleAtEnd(ctx context.Context, a attempt, resp *http.Response) {
+	headers, runsModel := readHeaders(resp.Header, a.call.Route), a.call.Operation != ""
 	answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
-	if headers.tokens < 0 && (call.Stream || wire.IsStream(resp)) {
+	if runsModel && headers.tokens < 0 && (a.call.Stream || wire.IsStream(resp)) {
 		answer.Outcome = ledger.Streaming
 	}
-	lease.Observe(answer)
+	a.lease.Observe(answer)
 
-	body := wire.Watch(ctx, resp)
-	body.OnEnd(func(end wire.End) {
-		tokens, usage := lease.Estimate().Cost, estimate.Usage{}
-		if end.Reported && call.Operation != "" {
-			tokens = end.Cost(call.Route)
-			usage = estimate.Usage{Prompt: end.Prompt, Cached: end.Cached, Output: max(0, tokens+end.Cached-end.Prompt)}
+	if runsModel {
+		t.accepted.Set(a.from, true)
+		body := wire.Watch(ctx, resp)
+		if a.call.Agentic {
+			t.learnModel(a.from, a.call, body)
 		}
-		if headers.tokens >= 0 {
-			tokens = headers.tokens
-		}
-		if !end.Reported && headers.tokens > 0 { // learn from the sum, split as was expected
-			usage.Prompt = min(tokens, lease.Estimate().Prompt)
-			usage.Output = tokens - usage.Prompt
-		}
-		lease.Settle(tokens, usage)
-	})
-	if t.store != nil {
-		body.OnClose(lease.AwaitSync)
+		body.OnEnd(func(end wire.End) { t.settle(a, answer.Cost, end.Result) })
+	} else {
+		t.settle(a, answer.Cost, wire.Result{})
 	}
+	if t.store != nil {
+		wire.Watch(ctx, resp).OnClose(a.lease.AwaitSync)
+	}
+}
+
+// settle charges a served attempt by the best word that there is: the price in
+// its headers unless that is negative, then its usage, then what was seen of it.
+func (b billing) settle(a attempt, price int64, result wire.Result) {
+	expected, tokens, usage := a.lease.Estimate(), price, estimate.Usage{}
+	switch {
+	case result.Reported:
+		cost := result.Cost(a.call.Route)
+		usage = estimate.Usage{Prompt: result.Prompt, Cached: result.Cached, Output: max(0, cost+result.Cached-result.Prompt)}
+		if price < 0 {
+			tokens = cost
+		}
+	case price >= 0: // learn from the sum, split as was expected
+		usage.Prompt = min(price, expected.Prompt)
+		usage.Output = price - usage.Prompt
+	default:
+		tokens = max(expected.Cost, min(expected.Prompt, expected.Cost)+result.Streamed)
+	}
+	if tokens > 0 && !b.bills(a) {
+		b.priced.Set(a.route, true)
+	}
+	a.lease.Settle(tokens, usage)
 }

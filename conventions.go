@@ -6,7 +6,11 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"os"
+	"slices"
 	"strconv"
+	"strings"
+	"sync"
 
 	"go.opentelemetry.io/otel/attribute"
 	semconv "go.opentelemetry.io/otel/semconv/v1.41.0" // the last version with the GenAI names
@@ -34,6 +38,7 @@ const (
 	keyErrorType     = semconv.ErrorTypeKey
 	keyFirstChunk    = semconv.GenAIResponseTimeToFirstChunkKey
 	keyServer        = semconv.ServerAddressKey
+	keyPort          = semconv.ServerPortKey
 
 	// remainingPrefix is followed by the resource and the window.
 	remainingPrefix = "mistralrate.remaining."
@@ -63,6 +68,15 @@ func requestAttributes(call *wire.Request, u *url.URL) []attribute.KeyValue {
 	if call.MaxTokens > 0 {
 		attrs = append(attrs, semconv.GenAIRequestMaxTokensKey.Int64(call.MaxTokens))
 	}
+	if call.Choices > 1 {
+		attrs = append(attrs, semconv.GenAIRequestChoiceCountKey.Int64(call.Choices))
+	}
+	if call.Seeded {
+		attrs = append(attrs, semconv.GenAIRequestSeedKey.Int64(call.Seed))
+	}
+	if call.Conversation != "" {
+		attrs = append(attrs, semconv.GenAIConversationID(call.Conversation))
+	}
 	if call.Stream {
 		attrs = append(attrs, semconv.GenAIRequestStreamKey.Bool(true))
 	}
@@ -89,7 +103,12 @@ func resultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
 func attemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
 	// The query and the user may hold a key.
 	bare := url.URL{Scheme: req.URL.Scheme, Host: req.URL.Host, Path: req.URL.Path}
-	attrs := appendServer([]attribute.KeyValue{semconv.HTTPRequestMethodKey.String(methodOf(req)), semconv.URLFull(bare.String())}, req.URL)
+	attrs := appendServer(append(make([]attribute.KeyValue, 0, 6), semconv.URLFull(bare.String())), req.URL)
+	if method := methodOf(req); method == unknownMethod {
+		attrs = append(attrs, semconv.HTTPRequestMethodOther, semconv.HTTPRequestMethodOriginal(wire.CleanName(req.Method)))
+	} else {
+		attrs = append(attrs, semconv.HTTPRequestMethodKey.String(method))
+	}
 	if resends > 0 {
 		attrs = append(attrs, semconv.HTTPRequestResendCount(resends))
 	}
@@ -101,11 +120,31 @@ func statusAttribute(resp *http.Response) attribute.KeyValue {
 }
 
 func appendServer(attrs []attribute.KeyValue, u *url.URL) []attribute.KeyValue {
-	port, _ := strconv.Atoi(cmp.Or(u.Port(), defaultPort(u)))
-	return append(attrs, keyServer.String(u.Hostname()), semconv.ServerPort(port))
+	return append(attrs, keyServer.String(u.Hostname()), keyPort.Int(portOf(u)))
 }
 
-func methodOf(req *http.Request) string { return cmp.Or(req.Method, http.MethodGet) }
+func portOf(u *url.URL) int {
+	port, _ := strconv.Atoi(cmp.Or(u.Port(), defaultPort(u)))
+	return port
+}
+
+// unknownMethod stands in a span's name for a method that is not among knownMethods.
+const unknownMethod = "HTTP"
+
+var knownMethods = sync.OnceValue(func() []string {
+	const standard = "GET,POST,PUT,DELETE,HEAD,OPTIONS,PATCH,CONNECT,TRACE,QUERY"
+	return strings.Fields(strings.ReplaceAll(cmp.Or(os.Getenv("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS"), standard), ",", " "))
+})
+
+func methodOf(req *http.Request) string {
+	if method := cmp.Or(req.Method, http.MethodGet); slices.Contains(knownMethods(), method) {
+		return method
+	}
+	return unknownMethod
+}
+
+// canceled is the error type of a call whose caller has left.
+const canceled = "canceled"
 
 // errorType names a failure without its text, which may quote a URL or a
 // prompt. It is empty if there was none.
@@ -117,7 +156,7 @@ func errorType(resp *http.Response, err error) string {
 	case errors.Is(err, ErrStalled):
 		return causeStall
 	case errors.Is(err, context.Canceled):
-		return "canceled"
+		return canceled
 	case errors.Is(err, context.DeadlineExceeded):
 		return "timeout"
 	case err != nil:

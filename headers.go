@@ -14,8 +14,10 @@ import (
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
-// maxPairs bounds the limits read from one response.
-const maxPairs = 16
+const (
+	maxPairs  = 16 // the limits of one format that are read from one response
+	maxWindow = 400 * ledger.Day
+)
 
 // rateHeaders is what a response's headers say of its quota.
 type rateHeaders struct {
@@ -24,35 +26,45 @@ type rateHeaders struct {
 	date     time.Time        // zero if absent
 }
 
-// readHeaders understands three formats, and ignores whatever is malformed:
+// readHeaders understands four formats, and ignores whatever is malformed:
 //
 //	x-ratelimit-{limit,remaining}-<resource>-<window>, x-ratelimit-<resource>-query-cost
 //	x-ratelimit-{limit,remaining,reset}                              requests, from gateways
+//	x-ratelimit-{limit,remaining,reset,renewalperiod}-{requests,tokens}, x-ratelimit-type   Azure's
 //	ratelimitbysize-{limit,remaining,reset}, x-ratelimitbysize-{limit,remaining}-<window>   tokens, until 2025
 //
 // The last format's query-cost is left out: it includes a reservation that the server refunds.
 func readHeaders(h http.Header, route wire.Route) rateHeaders {
 	out := rateHeaders{tokens: -1, date: dates.Get(first(h["Date"]))}
-	var current, legacy pairs
+	var (
+		found   [formats]pairs
+		refuser string
+	)
 	for text, values := range h {
 		if len(text) < len("x-ratelimit-") || !strings.EqualFold(text[:5], "x-rat") && !strings.EqualFold(text[:5], "ratel") {
 			continue
 		}
 		switch name, value := names.Get(text), first(values); {
 		case name.field == "":
+		case name.field == typeField:
+			refuser = strings.ToLower(value)
 		case name.field == costField && name.resource == ledger.Tokens:
 			out.tokens = parseCost(value)
 		case name.field == costField:
-			current.setCost(name.resource, parseCost(value))
-		case name.legacy:
-			legacy.set(name, value, out.date)
+			found[currentFormat].setCost(name.resource, parseCost(value))
 		default:
-			current.set(name, value, out.date)
+			found[name.format].set(name, value, out.date)
 		}
 	}
-	out.readings = current.readings(route)
-	if !slices.ContainsFunc(out.readings, func(r ledger.Reading) bool { return r.Resource == ledger.Tokens }) {
-		out.readings = append(out.readings, legacy.readings(route)...)
+	found[azureFormat].keepTelling(refuser)
+	out.readings = found[currentFormat].readings(route)
+	for i := currentFormat + 1; i < formats; i++ {
+		known := out.readings
+		for _, r := range found[i].readings(route) {
+			if !slices.ContainsFunc(known, func(k ledger.Reading) bool { return k.Resource == r.Resource }) {
+				out.readings = append(out.readings, r)
+			}
+		}
 	}
 	slices.SortFunc(out.readings, func(a, b ledger.Reading) int {
 		return cmp.Or(cmp.Compare(a.Resource, b.Resource), cmp.Compare(a.Window, b.Window))
@@ -73,28 +85,43 @@ var (
 type headerName struct {
 	field, resource string
 	window          time.Duration
-	legacy          bool
+	format          format
 }
 
-const costField = "-query-cost"
+// A format is a family of headers. Where two tell of one resource, the earlier counts.
+type format int
+
+const (
+	currentFormat format = iota // the gateways' too
+	azureFormat
+	legacyFormat
+	formats
+)
+
+const (
+	costField = "-query-cost"
+	typeField = "type"
+)
 
 func parseName(text string) headerName {
 	family, rest, _ := strings.Cut(strings.TrimPrefix(strings.ToLower(text), "x-"), "-")
 	field, subject, _ := strings.Cut(rest, "-")
-	legacy := family == "ratelimitbysize"
+	format := currentFormat
 	switch resource, isCost := strings.CutSuffix(rest, costField); {
-	case legacy:
-		subject = "tokens-" + cmp.Or(subject, "minute")
+	case family == "ratelimitbysize":
+		subject, format = "tokens-"+cmp.Or(subject, "minute"), legacyFormat
 	case family != "ratelimit":
 		return headerName{}
 	case isCost:
 		return headerName{field: costField, resource: resource}
+	case subject == ledger.Requests || subject == ledger.Tokens:
+		return headerName{field: field, resource: subject, format: azureFormat}
 	}
 	resource, window, ok := parseSubject(subject)
 	if !ok {
 		return headerName{}
 	}
-	return headerName{field, resource, window, legacy}
+	return headerName{field, resource, window, format}
 }
 
 // pairs gathers the halves of each limit. A missing half is -1.
@@ -107,7 +134,9 @@ func (p *pairs) set(name headerName, value string, date time.Time) {
 	if p.list == nil {
 		p.list = make([]ledger.Reading, 0, 2)
 	}
-	i := slices.IndexFunc(p.list, func(r ledger.Reading) bool { return r.Resource == name.resource && r.Window == name.window })
+	i := slices.IndexFunc(p.list, func(r ledger.Reading) bool {
+		return r.Resource == name.resource && (r.Window == name.window || name.format == azureFormat)
+	})
 	if i < 0 {
 		if i = len(p.list); i == maxPairs {
 			return
@@ -121,7 +150,23 @@ func (p *pairs) set(name headerName, value string, date time.Time) {
 		p.list[i].Remaining = parseCount(value)
 	case "reset":
 		p.list[i].Reset = parseReset(value, date)
+	case "renewalperiod":
+		if seconds := parseCount(value); name.format == azureFormat && 0 < seconds && seconds <= int64(maxWindow/time.Second) {
+			p.list[i].Window = time.Duration(seconds) * time.Second
+		}
 	}
+}
+
+// keepTelling makes Azure's pairs read as Mistral's, whose 429 carries only the
+// one that refused. Where none is named, untouched tokens are left out: they
+// would say that the call can never fit.
+func (p *pairs) keepTelling(refuser string) {
+	p.list = slices.DeleteFunc(p.list, func(r ledger.Reading) bool {
+		if refuser == "" {
+			return r.Resource == ledger.Tokens && r.Remaining >= r.Limit && r.Limit > 0
+		}
+		return !strings.Contains(refuser, strings.TrimSuffix(r.Resource, "s"))
+	})
 }
 
 func (p *pairs) setCost(resource string, cost int64) {
@@ -161,7 +206,7 @@ func parseSubject(subject string) (resource string, window time.Duration, ok boo
 	window, ok = windowUnits[strings.TrimSuffix(unit, "s")]
 	if rest, word := cutLast(resource); word != "" && strings.Trim(word, "0123456789") == "" {
 		n := parseCount(word)
-		resource, window, ok = rest, window*time.Duration(n), ok && 0 < n && window <= 400*ledger.Day/time.Duration(n)
+		resource, window, ok = rest, window*time.Duration(n), ok && 0 < n && window <= maxWindow/time.Duration(n)
 	}
 	if resource == "req" {
 		resource = ledger.Requests
@@ -190,7 +235,7 @@ func parseCost(value string) int64 {
 	return -1
 }
 
-// parseReset reads seconds from now, a Unix time in seconds or milliseconds, or a date.
+// parseReset reads seconds from now, a Unix time in seconds or milliseconds, a date, or the like of "1m30s".
 func parseReset(value string, date time.Time) time.Duration {
 	wait := parseWait(value, date)
 	if n, err := strconv.ParseFloat(value, 64); err == nil && n > 1e8 && n < 1e13 {
@@ -200,6 +245,8 @@ func parseReset(value string, date time.Time) time.Duration {
 		wait = until(time.UnixMilli(int64(n)), date)
 	} else if at, err := time.Parse(time.RFC3339, value); err == nil {
 		wait = until(at, date)
+	} else if length, err := time.ParseDuration(value); err == nil {
+		wait = max(0, length)
 	}
 	if wait > 31*ledger.Day {
 		return 0
@@ -209,6 +256,9 @@ func parseReset(value string, date time.Time) time.Duration {
 
 // retryAfter is the wait that h asks for, or zero if it asks for none that makes sense.
 func retryAfter(h http.Header) time.Duration {
+	if ms, err := strconv.ParseFloat(first(h["Retry-After-Ms"]), 64); err == nil && ms >= 1 && !math.IsInf(ms, 0) {
+		return time.Duration(min(ms, 1e12) * float64(time.Millisecond))
+	}
 	if wait := parseWait(first(h["Retry-After"]), dates.Get(first(h["Date"]))); wait >= time.Millisecond {
 		return wait
 	}

@@ -41,6 +41,49 @@ func TestReadHeaders(t *testing.T) {
 	}
 }
 
+func TestAzuresHeaders(t *testing.T) {
+	both := func(tokensLeft int) string {
+		return fmt.Sprintf(`x-ratelimit-limit-requests: 60
+x-ratelimit-remaining-requests: 9
+x-ratelimit-reset-requests: 0
+x-ratelimit-renewalperiod-requests: 10
+x-ratelimit-limit-tokens: 500
+x-ratelimit-remaining-tokens: %d
+x-ratelimit-reset-tokens: 7
+x-ratelimit-renewalperiod-tokens: 60
+`, tokensLeft)
+	}
+	requests := ledger.Reading{Resource: "requests", Window: 10 * time.Second, Limit: 60, Remaining: 9}
+	tokens := func(left int64) ledger.Reading {
+		return ledger.Reading{Resource: "tokens", Window: time.Minute, Limit: 500, Remaining: left, Reset: 7 * time.Second}
+	}
+	for lines, want := range map[string][]ledger.Reading{
+		both(20):                                {requests, tokens(20)},
+		both(20) + "x-ratelimit-type: Tokens":   {tokens(20)},
+		both(20) + "x-ratelimit-type: Requests": {requests},
+		both(20) + "x-ratelimit-type: Unheard":  nil,
+		both(500):                               {requests},
+		both(500) + "x-ratelimit-type: Tokens":  {tokens(500)},
+		both(20) + "x-ratelimit-limit-req-minute: 5\nx-ratelimit-remaining-req-minute: 4": {
+			{Resource: "requests", Window: time.Minute, Limit: 5, Remaining: 4}, tokens(20),
+		},
+		"x-ratelimit-limit-tokens: 9\nx-ratelimit-remaining-tokens: 1\nx-ratelimit-reset-tokens: 1m30s\nx-ratelimit-renewalperiod-tokens: 99999999999": {
+			{Resource: "tokens", Limit: 9, Remaining: 1, Reset: 90 * time.Second},
+		},
+	} {
+		assert.ElementsMatch(t, want, readHeaders(headerOf(lines), wire.Route{}).readings, lines)
+	}
+}
+
+func TestRetryAfterInMilliseconds(t *testing.T) {
+	for ms, want := range map[string]time.Duration{
+		"1500": 1500 * time.Millisecond, "2.5": 2500 * time.Microsecond, "1e300": 1e9 * time.Second,
+		"0": 2 * time.Second, "-5": 2 * time.Second, "NaN": 2 * time.Second, "Inf": 2 * time.Second, "soon": 2 * time.Second,
+	} {
+		assert.Equal(t, want, retryAfter(http.Header{"Retry-After-Ms": {ms}, "Retry-After": {"2"}}), ms)
+	}
+}
+
 func TestResetsOfEveryForm(t *testing.T) {
 	for _, date := range []time.Time{time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC), time.Date(2026, 12, 1, 0, 0, 0, 0, time.UTC)} {
 		at := date.Add(9 * time.Second)
@@ -94,6 +137,7 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("x-ratelimit-limit: 9223372036854775807\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 0.000001", false)
 	f.Add("ratelimitbysize-limit: 5\nratelimitbysize-remaining: 1\nratelimitbysize-reset: 49\nDate: Mon, 16 Nov 2026 16:44:14 GMT", false)
 	f.Add("x-ratelimit-limit-a-b-day: 0\nx-ratelimit-remaining-a-b-day: 0\nx-ratelimit-a-b-query-cost: 3\nx-ratelimit-tokens-query-cost: 9", true)
+	f.Add("x-ratelimit-limit-tokens: 9\nx-ratelimit-remaining-tokens: 1\nx-ratelimit-renewalperiod-tokens: 60\nx-ratelimit-type: Tokens\nRetry-After-Ms: 5", true)
 	f.Fuzz(func(t *testing.T, lines string, limited bool) {
 		h := headerOf(lines)
 		headers := readHeaders(h, wire.Route{})

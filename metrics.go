@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net/url"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -63,6 +64,9 @@ func (m *metrics) measuresCalls(ctx context.Context) bool {
 
 func (m *metrics) recordCall(ctx context.Context, call *wire.Request, u *url.URL, end wire.End, failure string, took, firstChunk time.Duration) {
 	attrs := append(operationAttributes(call), m.labels.of(keyServer, u.Hostname()))
+	if port := portOf(u); m.labels.admits(keyPort, strconv.Itoa(port)) {
+		attrs = append(attrs, keyPort.Int(port))
+	}
 	if call.Model != "" {
 		attrs = append(attrs, m.labels.of(keyModel, call.Model))
 	}
@@ -119,16 +123,21 @@ const maxLabels = 100
 
 // of returns key with value, or with "other" once key has had maxLabels values.
 func (l *labels) of(key attribute.Key, value string) attribute.KeyValue {
+	if !l.admits(key, value) {
+		value = "other"
+	}
+	return key.String(value)
+}
+
+func (l *labels) admits(key attribute.Key, value string) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.seen[key] == nil {
 		l.seen[key] = map[string]bool{}
 	}
-	if values := l.seen[key]; !values[value] {
-		if len(values) == maxLabels {
-			return key.String("other")
-		}
+	values := l.seen[key]
+	if len(values) < maxLabels {
 		values[value] = true
 	}
-	return key.String(value)
+	return values[value]
 }

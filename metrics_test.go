@@ -97,3 +97,20 @@ func TestMetricsHaveBoundedCardinality(t *testing.T) {
 	assert.Equal(t, call(0, 200), call(200, 1000))
 	assert.InDelta(t, 900, collect()["gen_ai.client.token.usage other input"], 0)
 }
+
+func TestGenAIMetricsHaveABoundedPort(t *testing.T) {
+	reader := sdkmetric.NewManualReader()
+	transport := mistralrate.NewTrace(script(step{}), mistralrate.WithMeterProvider(sdkmetric.NewMeterProvider(sdkmetric.WithReader(reader))))
+	for port := 1; port <= 150; port++ {
+		succeed(t, transport, post(t.Context(), fmt.Sprintf("%s:%d/v1/embeddings", host, port), `{"model":"m"}`))
+	}
+	var data metricdata.ResourceMetrics
+	require.NoError(t, reader.Collect(t.Context(), &data))
+	calls := map[int64]uint64{}
+	for _, point := range data.ScopeMetrics[0].Metrics[0].Data.(metricdata.Histogram[float64]).DataPoints {
+		port, _ := point.Attributes.Value("server.port")
+		calls[port.AsInt64()] += point.Count
+	}
+	assert.Len(t, calls, 101)
+	assert.Subset(t, calls, map[int64]uint64{100: 1, 0: 50})
+}

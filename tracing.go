@@ -66,14 +66,16 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 
 	streamed := call.Stream || resp != nil && wire.IsStream(resp)
 	whenDone(ctx, resp, err, func(end wire.End, failure string) {
+		if call.Operation == "" {
+			endHTTPSpan(span, failure)
+			return
+		}
 		firstChunk := time.Duration(-1) // none
 		if streamed && !end.FirstByte.IsZero() {
 			firstChunk = end.FirstByte.Sub(start)
 			span.SetAttributes(keyFirstChunk.Float64(firstChunk.Seconds()))
 		}
-		if call.Operation != "" {
-			span.SetAttributes(resultAttributes(end.Result)...)
-		}
+		span.SetAttributes(resultAttributes(end.Result)...)
 		if measured {
 			t.metrics.recordCall(ctx, call, req.URL, end, failure, time.Since(start), firstChunk)
 		}
@@ -103,6 +105,7 @@ func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 }
 
 func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
+	req = wire.WithoutReplay(req)
 	if untraced := t.tracesCalls && !trace.SpanContextFromContext(req.Context()).IsValid(); untraced || req.URL == nil {
 		return t.next.RoundTrip(req)
 	}
@@ -118,7 +121,7 @@ func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 	if resp != nil {
 		span.SetAttributes(responseAttributes(resp)...)
 	}
-	whenDone(ctx, resp, err, func(_ wire.End, failure string) { endSpan(span, failure) })
+	whenDone(ctx, resp, err, func(_ wire.End, failure string) { endHTTPSpan(span, failure) })
 	return resp, err
 }
 
@@ -158,18 +161,27 @@ func responseAttributes(resp *http.Response) []attribute.KeyValue {
 // otherwise now, since SDKs leave error bodies unclosed.
 func whenDone(ctx context.Context, resp *http.Response, err error, done func(end wire.End, failure string)) {
 	if err != nil || resp == nil || resp.StatusCode >= http.StatusMultipleChoices {
-		done(wire.End{}, errorType(resp, err))
+		done(wire.End{}, errorType(resp, plainCause(ctx, err)))
 		return
 	}
 	body := wire.Watch(ctx, resp)
 	body.WantDetails()
 	body.OnEnd(func(end wire.End) {
-		failure := errorType(nil, end.Err)
+		failure := errorType(nil, plainCause(ctx, end.Err))
 		if end.Failed {
 			failure = "stream_error"
 		}
 		done(end, failure)
 	})
+}
+
+// plainCause turns the cause that a caller gave for ending ctx, which net/http
+// returns as it is, back into a cancel or a timeout.
+func plainCause(ctx context.Context, err error) error {
+	if err != nil && errors.Is(err, context.Cause(ctx)) {
+		return ctx.Err()
+	}
+	return err
 }
 
 func endSpan(span trace.Span, failure string) {
@@ -178,6 +190,14 @@ func endSpan(span trace.Span, failure string) {
 		span.SetStatus(codes.Error, failure)
 	}
 	span.End()
+}
+
+// endHTTPSpan takes a caller's cancel for no error, as HTTP's conventions do.
+func endHTTPSpan(span trace.Span, failure string) {
+	if failure == canceled {
+		failure = ""
+	}
+	endSpan(span, failure)
 }
 
 // traceQueue records a wait that is over: only then is it known to have been one.

@@ -160,3 +160,74 @@ func TestSpanNames(t *testing.T) {
 		assert.Equal(t, want, last(spans).Name())
 	}
 }
+
+func TestACancelIsNoErrorOfAnHTTPSpan(t *testing.T) {
+	for name, c := range map[string]struct {
+		url    string
+		takes  time.Duration
+		cause  error
+		errors []string // of the attempt's span and the call's
+	}{
+		"before the head": {chatURL, time.Hour, nil, []string{"", "canceled"}},
+		"during the body": {chatURL, 0, nil, []string{"", "canceled"}},
+		"with a cause":    {chatURL, time.Hour, errors.New("enough"), []string{"", "canceled"}},
+		"of no model":     {host + "/v1/files", time.Hour, nil, []string{"", ""}},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			provider, spans := tracing(t)
+			ctx, cancel := context.WithCancelCause(t.Context())
+			base := roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				resp, err := script(step{takes: c.takes}).RoundTrip(req)
+				if err != nil {
+					err = context.Cause(ctx) // as net/http does
+				}
+				return resp, err
+			})
+			go mistralrate.NewTransport(base, provider).RoundTrip(post(ctx, c.url, chatBody("m", "hi"))) //nolint:errcheck // The caller walks away.
+			time.Sleep(time.Second)
+			cancel(c.cause)
+			synctest.Wait()
+			require.Len(t, spans.Ended(), 2)
+			for i, span := range spans.Ended() {
+				assert.Equal(t, c.errors[i], texts(span.Attributes())["error.type"])
+				assert.Equal(t, c.errors[i] != "", span.Status().Code == codes.Error)
+			}
+		})
+	}
+}
+
+func TestAnUnknownMethodIsOther(t *testing.T) {
+	for _, method := range []string{"PURGE", "get"} {
+		provider, spans := tracing(t)
+		req := post(t.Context(), host+"/v1/files", "")
+		req.Method = method
+		succeed(t, mistralrate.NewTransport(script(step{}), provider), req)
+		attempt := spans.Ended()[0]
+		assert.Equal(t, []string{"HTTP", "HTTP /v1/files"}, []string{attempt.Name(), last(spans).Name()})
+		assert.Subset(t, texts(attempt.Attributes()), map[string]string{"http.request.method": "_OTHER", "http.request.method_original": method})
+	}
+}
+
+func TestSpansHaveTheChoiceCountAndSeed(t *testing.T) {
+	provider, spans := tracing(t)
+	transport := mistralrate.NewTransport(script(step{}), provider)
+	succeed(t, transport, post(t.Context(), chatURL, `{"model":"m","n":3,"random_seed":0}`))
+	assert.Subset(t, texts(last(spans).Attributes()), map[string]string{"gen_ai.request.choice.count": "3", "gen_ai.request.seed": "0"})
+	succeed(t, transport, post(t.Context(), chatURL, `{"model":"m","n":1}`))
+	assert.NotRegexp(t, "choice|seed", texts(last(spans).Attributes()))
+}
+
+func TestAConversationsErrorEventFailsItsSpan(t *testing.T) {
+	const failure = "conversation.response.error"
+	for data, want := range map[string]string{
+		`{"type":"` + failure + `","message":"no","code":3000}`:       "stream_error",
+		`{"type":"message.output.delta","content":"` + failure + `"}`: "",
+	} {
+		provider, spans := tracing(t)
+		base := script(step{headers: "content-type: text/event-stream", body: "data: " + data + "\n\n"})
+		succeed(t, mistralrate.NewTransport(base, provider), post(t.Context(), host+"/v1/conversations/c1", `{"inputs":"hi","stream":true}`))
+		got := texts(last(spans).Attributes())
+		assert.Equal(t, want, got["error.type"])
+		assert.Equal(t, "c1", got["gen_ai.conversation.id"])
+	}
+}

@@ -95,7 +95,7 @@ func TestBodyIsTheTruthUnlessDrained(t *testing.T) {
 		simulate(t, name, func(t *testing.T) {
 			req := post(t.Context(), chatURL, "copy")
 			req.Body = io.NopCloser(strings.NewReader(c.left))
-			base := script(step{status: 503}, step{})
+			base := script(step{status: 429}, step{})
 			succeed(t, mistralrate.NewTransport(base), req)
 			assert.Equal(t, []string{c.want, c.want}, base.bodies)
 		})

@@ -40,7 +40,7 @@ func ReadFailure(ctx context.Context, resp *http.Response) *Failure {
 	if body == nil {
 		body = http.NoBody
 	}
-	f := &Failure{closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp), filled: make(chan struct{})}
+	f := &Failure{closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
 	resp.Body = f
 	go f.fill(body)
 

@@ -11,6 +11,8 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
+const vertex = "/v1/projects/p/locations/l/publishers/mistralai/models/m:rawPredict"
+
 func inspect(t *testing.T, url string, body io.Reader) *Request {
 	t.Helper()
 	req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, url, body)
@@ -61,6 +63,23 @@ func TestHiddenTokens(t *testing.T) {
 	long := chunk(`"` + strings.Repeat("x", MaxBuffered) + `"`)
 	assert.False(t, inspect(t, "/v1/chat/completions", strings.NewReader(long)).Hidden)
 	assert.True(t, inspect(t, "/v1/chat/completions", io.MultiReader(strings.NewReader(long))).Hidden, "read only in part")
+}
+
+func TestACompressedRequestMayHoldAnything(t *testing.T) {
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, vertex, strings.NewReader("\x1f\x8b"))
+	require.NoError(t, err)
+	req.Header.Set("Content-Encoding", "gzip")
+	_, call, err := Inspect(req)
+	require.NoError(t, err)
+	assert.True(t, call.Tokens && call.Hidden && !call.Repeatable, "%+v", call.Route)
+}
+
+func TestOnlyAModelThatTheBodyChoosesHasAPlace(t *testing.T) {
+	for url, want := range map[string]Span{"/v1/fim/completions": {9, 12}, vertex: {}, "/openai/deployments/d/chat/completions": {}} {
+		call := inspect(t, url, strings.NewReader(`{"model":"m"}`))
+		assert.True(t, call.Completion, url)
+		assert.Equal(t, want, call.ModelAt, url)
+	}
 }
 
 func TestPrefixesShowThatARequestExtendsAnother(t *testing.T) {

@@ -23,6 +23,9 @@ func (r *Request) WithModel(req *http.Request, model string) (*http.Request, err
 	}
 	var err error
 	out.Body, err = out.GetBody()
+	if r.sentOnce() {
+		out.GetBody = nil // or the next layer would take it for the caller's
+	}
 	return &out, err
 }
 

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"mime"
@@ -20,20 +21,23 @@ const maxName = 256
 type Request struct {
 	Route
 	Fields
+	Conversation string // the id of the one that it continues
+	Project      string // on Vertex AI, the project and region whose quota it draws on
+	// Behind is the model behind the agent or conversation, if a layer knows it.
+	Behind string
+
+	taken   atomic.Int64
+	length  int64 // of the body, as far as is known
 	url     *url.URL
 	payload payload
 }
 
 // Subject is the model, or failing that the agent, or failing that the route.
-func (r *Request) Subject() string {
-	switch {
-	case r.Model != "":
-		return r.Model
-	case r.Agent != "":
-		return r.Agent
-	}
-	return r.Name
-}
+func (r *Request) Subject() string { return cmp.Or(r.Model, r.Behind, r.Agent, r.Name) }
+
+// Taken counts the times that the body has been read to its end. An attempt
+// that does not add to it cannot have been worked on.
+func (r *Request) Taken() int64 { return r.taken.Load() }
 
 // Replayable reports whether the request can be sent more than once.
 func (r *Request) Replayable() bool { return r.payload.replayable() }
@@ -44,35 +48,82 @@ func (r *Request) Replayable() bool { return r.payload.replayable() }
 //
 // On error the body has been closed.
 func Inspect(req *http.Request) (*http.Request, *Request, error) {
-	if b, ok := req.Body.(*requestBody); ok && !b.touched.Load() && b.request.url == req.URL {
+	if b, ok := req.Body.(*requestBody); ok && b.read.Load() == 0 && b.request.url == req.URL {
 		return req, b.request, nil
 	}
 	if req.URL == nil {
 		CloseBody(req)
 		return nil, nil, errors.New("mistralrate: request has no URL")
 	}
-	route, model := routeOf(req.Method, req.URL.Path)
-	r := &Request{Route: route}
+	to := targetOf(req.Method, req.URL)
+	r := &Request{Route: to.Route}
 	if req.Body != nil && req.Body != http.NoBody {
 		if err := r.payload.read(req); err != nil {
 			return nil, nil, err
 		}
-		if route.Operation != "" {
+		if r.Operation != "" {
 			r.payload.scan(func(body io.Reader) { r.Fields = readFields(headerValue(req.Header, "Content-Type"), body) })
 		}
 		req = r.attach(req)
 	}
-	if model != "" {
-		r.Model, r.ModelAt = model, Span{}
+	if r.Operation != "" {
+		r.identify(to)
+		r.weigh(req)
 	}
-	r.Hidden = r.Hidden || r.Agent != "" || !r.Replayable() || r.Name == conversation.Name && r.Model == ""
-	r.Model, r.Agent = CleanName(r.Model), CleanName(r.Agent)
 	return req, r, nil
 }
 
+// identify decides what runs, from URL and body together.
+func (r *Request) identify(to target) {
+	if to.model != "" || to.deployment != "" {
+		r.Model, r.ModelAt = cmp.Or(to.model, r.Model, to.deployment), Span{}
+	}
+	r.Model, r.Agent = CleanName(r.Model), CleanName(r.Agent)
+	r.Conversation, r.Project = CleanName(to.conversation), CleanName(to.project)
+
+	if to.model != "" && r.Completion { // Vertex AI has one path for every kind of model
+		switch r.input {
+		case documentField:
+			r.Route = ocr
+		case promptField:
+			r.Route = fim
+		}
+	}
+}
+
+// weigh decides whether the call is a model's after all, and whether it may run twice.
+func (r *Request) weigh(req *http.Request) {
+	encoded := encodingOf(req.Header) != ""
+	unread := encoded || !r.Replayable()
+	named := r.Model != "" || r.Agent != "" || OnAzure(req.URL.Hostname()) // where a host may serve one model
+	// Any service may have a path that ends as one of Mistral's does.
+	if !named && !unread && r.input == otherField && req.URL.Path != r.Name {
+		r.Route, r.Conversation = modelless(req.Method, req.URL.Path), ""
+		return
+	}
+	r.Repeatable = r.Repeatable && named && !r.acts && r.Agent == "" && !encoded
+	r.Hidden = r.Hidden || unread || r.Agent != "" || r.Conversation != ""
+}
+
+// WithoutReplay returns req as it should reach the network. Given a GetBody,
+// net/http sends a request again after some errors that leave its fate unknown,
+// so one that Inspect has added is taken off a call that must not run twice.
+func WithoutReplay(req *http.Request) *http.Request {
+	b, ok := req.Body.(*requestBody)
+	if !ok || req.GetBody == nil || !b.request.sentOnce() {
+		return req
+	}
+	out := *req
+	out.GetBody = nil
+	return &out
+}
+
+// sentOnce reports whether net/http must not, and on its own could not, send the request again.
+func (r *Request) sentOnce() bool { return !r.Repeatable && r.payload.getBody == nil }
+
 func (r *Request) attach(req *http.Request) *http.Request {
 	out := *req
-	r.url = req.URL
+	r.url, r.length = req.URL, max(req.ContentLength, r.payload.size)
 	out.Body, out.GetBody = r.body(r.payload.first()), nil
 	if r.payload.replayable() {
 		out.GetBody = r.getBody
@@ -99,18 +150,26 @@ func (r *Request) body(b readCloser) io.ReadCloser {
 type requestBody struct {
 	readCloser
 	request *Request
-	touched atomic.Bool
+	read    atomic.Int64 // bytes
 }
 
 func (b *requestBody) Read(p []byte) (int, error) {
-	b.touched.Store(true)
-	return b.readCloser.Read(p)
+	n, err := b.readCloser.Read(p)
+	b.count(int64(n))
+	return n, err
 }
 
 // WriteTo hands bytes that are in memory to w without a copy.
 func (b *requestBody) WriteTo(w io.Writer) (int64, error) {
-	b.touched.Store(true)
-	return io.Copy(w, b.Reader)
+	n, err := io.Copy(w, b.Reader)
+	b.count(n)
+	return n, err
+}
+
+func (b *requestBody) count(n int64) {
+	if read, size := b.read.Add(n), b.request.length; read >= size && read-n < size {
+		b.request.taken.Add(1)
+	}
 }
 
 // headerValue is Header.Get for a name that is known to be canonical.

@@ -48,17 +48,25 @@ type Watcher struct {
 
 // Watch makes resp's body a Watcher, unless a layer below already has.
 func Watch(ctx context.Context, resp *http.Response) *Watcher {
-	if w, ok := resp.Body.(*Watcher); ok {
-		return w
+	switch body := resp.Body.(type) {
+	case *Watcher:
+		return body
+	case socket:
+		return body.Watcher
 	}
-	w := &Watcher{body: resp.Body, encoding: encodingOf(resp)}
-	if resp.Body == nil || resp.Body == http.NoBody || resp.StatusCode == http.StatusSwitchingProtocols {
+	w := &Watcher{body: resp.Body, encoding: encodingOf(resp.Header)}
+	if resp.Body == nil || resp.Body == http.NoBody {
 		w.ended = true // nothing to wait for, and the body must keep its type
 		return w
 	}
 	resp.Body, w.listeners = w, w.room[:0]
+	if IsStream(resp) {
+		w.reader.deltas = &finder{}
+	}
 	w.told.Add(1)
-	if ctx.Done() != nil {
+	if conn, ok := w.body.(io.Writer); ok && resp.StatusCode == http.StatusSwitchingProtocols {
+		resp.Body = socket{w, conn} // it outlives the context of its handshake
+	} else if ctx.Done() != nil {
 		w.mu.Lock()
 		defer w.mu.Unlock()
 		w.stop = context.AfterFunc(ctx, func() { w.finish(ctx.Err()) })
@@ -66,9 +74,25 @@ func Watch(ctx context.Context, resp *http.Response) *Watcher {
 	return w
 }
 
+// A socket is the body of a 101, which is written to as well as read.
+type socket struct {
+	*Watcher
+	io.Writer
+}
+
+// CloseWrite passes on the half-close that httputil.ReverseProxy looks for.
+func (s socket) CloseWrite() error {
+	if conn, ok := s.Writer.(interface{ CloseWrite() error }); ok {
+		return conn.CloseWrite()
+	}
+	return http.ErrNotSupported
+}
+
 // IsStream reports whether resp is a stream of events.
 func IsStream(resp *http.Response) bool {
-	return strings.HasPrefix(strings.ToLower(headerValue(resp.Header, "Content-Type")), "text/event-stream")
+	const stream = "text/event-stream"
+	contentType := headerValue(resp.Header, "Content-Type")
+	return len(contentType) >= len(stream) && strings.EqualFold(contentType[:len(stream)], stream)
 }
 
 // WantDetails asks for the whole End, and not its usage only.
@@ -78,6 +102,15 @@ func (w *Watcher) WantDetails() {
 	if w.reader.details == nil {
 		w.reader.details = &detailFinders{}
 	}
+}
+
+// OnNames has listener called whenever the body has named its conversation or
+// its model, before the caller reads that. It runs under the Watcher's lock.
+func (w *Watcher) OnNames(listener func(conversation, model string)) {
+	w.WantDetails()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.reader.details.named = listener
 }
 
 // OnEnd has listener called when the body ends, or now if it has.
@@ -162,8 +195,8 @@ func (w *Watcher) finish(err error) {
 	}
 }
 
-func encodingOf(resp *http.Response) string {
-	if encoding := strings.ToLower(headerValue(resp.Header, "Content-Encoding")); encoding != "identity" {
+func encodingOf(h http.Header) string {
+	if encoding := strings.ToLower(headerValue(h, "Content-Encoding")); encoding != "identity" {
 		return encoding
 	}
 	return ""

@@ -4,65 +4,105 @@ package wire
 
 import (
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 )
 
 // A Route is what a method and path mean to the API.
 type Route struct {
-	Name       string // the path without ids; one of a fixed set
-	Operation  string // the GenAI operation; empty where no inference runs
-	Repeatable bool   // safe to send twice
-	Tokens     bool   // the request's text is charged in tokens
-	Generates  bool   // so is a completion
-	PromptOnly bool   // the completion in its usage is not charged
-	Completion bool   // a chat or FIM completion, which another model could answer
-	Agentic    bool   // it may run tools that have quotas of their own
+	Name        string // the path without ids; one of a fixed set
+	Operation   string // the GenAI operation; empty where no inference runs
+	Repeatable  bool   // safe to send twice
+	Tokens      bool   // the request's text is charged in tokens
+	Generates   bool   // so is a completion
+	Transcribes bool   // it costs tokens that the request does not foretell
+	PromptOnly  bool   // the completion in its usage is not charged
+	Completion  bool   // a chat or FIM completion, which another model could answer
+	Agentic     bool   // it may run tools that have quotas of their own
 }
 
-var chat = Route{Name: "/v1/chat/completions", Operation: "chat", Repeatable: true, Tokens: true, Generates: true, Completion: true}
+var (
+	chat = Route{Name: "/v1/chat/completions", Operation: "chat", Repeatable: true, Tokens: true, Generates: true, Completion: true}
+	fim  = Route{Name: "/v1/fim/completions", Operation: "text_completion", Repeatable: true, Tokens: true, Generates: true, Completion: true}
+	ocr  = Route{Name: "/v1/ocr", Operation: "ocr", Repeatable: true}
+
+	conversation = Route{Name: "/v1/conversations", Operation: "chat", Tokens: true, Generates: true, Agentic: true}
+	realtime     = Route{Name: "/v1/audio/transcriptions/realtime", Operation: "transcription", Repeatable: true, Transcribes: true}
+)
 
 // inference lists the POST routes that run a model. They are matched by their
 // ends, since gateways and clouds put prefixes of their own in front.
 var inference = []Route{
-	chat,
-	{Name: "/v1/fim/completions", Operation: "text_completion", Repeatable: true, Tokens: true, Generates: true, Completion: true},
-	{Name: "/v1/agents/completions", Operation: "invoke_agent", Repeatable: true, Tokens: true, Generates: true, Agentic: true},
+	chat, fim, ocr, conversation,
+	{Name: "/v1/agents/completions", Operation: "invoke_agent", Tokens: true, Generates: true, Agentic: true},
 	{Name: "/v1/embeddings", Operation: "embeddings", Repeatable: true, Tokens: true},
 	{Name: "/v1/moderations", Operation: "moderation", Repeatable: true, Tokens: true, PromptOnly: true},
 	{Name: "/v1/classifications", Operation: "classification", Repeatable: true, Tokens: true},
-	{Name: "/v1/ocr", Operation: "ocr", Repeatable: true},
-	{Name: "/v1/audio/transcriptions", Operation: "transcription", Repeatable: true},
+	{Name: "/v1/audio/transcriptions", Operation: "transcription", Repeatable: true, Transcribes: true},
 	{Name: "/v1/audio/speech", Operation: "speech", Repeatable: true},
 }
 
-var conversation = Route{Name: "/v1/conversations", Operation: "chat", Tokens: true, Generates: true, Agentic: true}
+var collections = []string{
+	"agents", "audio", "batch", "connectors", "conversations", "files", "fine_tuning", "libraries", "models", "observability", "workflows",
+}
 
-var collections = []string{"agents", "audio", "batch", "conversations", "files", "fine_tuning", "libraries", "models"}
+func (r Route) ends(path string) bool { return strings.HasSuffix(path, r.Name[len("/v1"):]) }
 
-// routeOf also returns the model, if the path names it as Vertex AI's do.
-func routeOf(method, path string) (route Route, model string) {
-	path = strings.TrimRight(path, "/")
-	_, tail, _ := strings.Cut(path, "/v1/")
-	collection, _, _ := strings.Cut(tail, "/")
-	if method == http.MethodPost {
-		for _, r := range inference {
-			if strings.HasSuffix(path, strings.TrimPrefix(r.Name, "/v1")) {
-				return r, ""
-			}
+// A target is what a method and URL say of a call, before its body is read.
+type target struct {
+	Route
+	model        string // that runs, whatever the body says
+	deployment   string // Azure's name for the model
+	conversation string
+	project      string
+}
+
+func targetOf(method string, u *url.URL) target {
+	path := strings.TrimRight(u.Path, "/")
+	if method != http.MethodPost {
+		if realtime.ends(path) && idempotent(method) {
+			return target{Route: realtime, model: u.Query().Get("model")}
 		}
-		if collection == "conversations" {
-			return conversation, ""
-		}
-		if name, verb, _ := strings.Cut(path[strings.LastIndexByte(path, '/')+1:], ":"); verb == "rawPredict" || verb == "streamRawPredict" {
-			return chat, name
+		return target{Route: modelless(method, path)}
+	}
+	for _, r := range inference {
+		if r.ends(path) {
+			return target{Route: r, deployment: segmentAfter(path, "/deployments/")}
 		}
 	}
-	route = Route{Name: "/other", Repeatable: idempotent(method)}
-	if slices.Contains(collections, collection) {
+	if parent, id := cutLast(strings.TrimSuffix(path, "/restart")); conversation.ends(parent) {
+		return target{Route: conversation, conversation: id}
+	}
+	_, last := cutLast(path)
+	if model, verb, _ := strings.Cut(last, ":"); verb == "rawPredict" || verb == "streamRawPredict" {
+		t := target{Route: chat, model: model}
+		if project := segmentAfter(path, "/projects/"); project != "" {
+			t.project = "projects/" + project + "/locations/" + segmentAfter(path, "/locations/")
+		}
+		return t
+	}
+	return target{Route: modelless(method, path)}
+}
+
+// modelless is the route of a call that runs no model.
+func modelless(method, path string) Route {
+	route := Route{Name: "/other", Repeatable: idempotent(method)}
+	if collection := segmentAfter(path[max(0, strings.LastIndex(path, "/v1/")):], "/v1/"); slices.Contains(collections, collection) {
 		route.Name = "/v1/" + collection
 	}
-	return route, ""
+	return route
+}
+
+func segmentAfter(path, marker string) string {
+	_, rest, _ := strings.Cut(path, marker)
+	segment, _, _ := strings.Cut(rest, "/")
+	return segment
+}
+
+func cutLast(path string) (parent, segment string) {
+	i := strings.LastIndexByte(path, '/')
+	return path[:max(i, 0)], path[i+1:]
 }
 
 func idempotent(method string) bool {
@@ -71,4 +111,13 @@ func idempotent(method string) bool {
 		return true
 	}
 	return false
+}
+
+// OnAzure reports whether host is one of Azure's endpoints for models.
+func OnAzure(host string) bool {
+	service, cloud, _ := strings.Cut(strings.ToLower(host), ".azure.")
+	if cloud != "com" && cloud != "us" && cloud != "cn" {
+		return false
+	}
+	return slices.Contains([]string{".ai", ".ml", ".openai", ".cognitiveservices"}, service[max(0, strings.LastIndexByte(service, '.')):])
 }

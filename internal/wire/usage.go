@@ -2,7 +2,6 @@ package wire
 
 import (
 	"bytes"
-	"slices"
 
 	"github.com/tidwall/gjson"
 )
@@ -11,6 +10,8 @@ import (
 type Result struct {
 	Usage
 	ID, Model     string
+	Conversation  string
+	Streamed      int64    // about how many tokens a stream has brought so far
 	FinishReasons []string // at most maxChoices
 	Failed        bool     // it reported an error after its 200
 }
@@ -44,32 +45,70 @@ func (u Usage) Cost(route Route) int64 {
 type resultReader struct {
 	Result
 	usage   finder
+	deltas  *finder        // nil unless the body is a stream
 	details *detailFinders // nil unless more than the usage is wanted
 }
 
-type detailFinders struct{ id, model, finish, failure finder }
+type detailFinders struct {
+	id, model, conversation, finish, object, event finder
+
+	named func(conversation, model string) // may be nil
+}
 
 func (r *resultReader) Write(p []byte) (int, error) {
 	r.usage.search(p, `"usage"`, r.readUsage)
-	if r.details == nil {
-		return len(p), nil
+	if r.deltas != nil {
+		r.deltas.search(p, `"content"`, r.countDelta)
 	}
+	if r.details != nil {
+		r.readDetails(p)
+	}
+	return len(p), nil
+}
+
+func (r *resultReader) readDetails(p []byte) {
+	d, conversation, model := r.details, r.Conversation, r.Model
 	if r.ID == "" {
-		r.details.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
+		d.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
 	}
 	if r.Model == "" {
-		r.details.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
+		d.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
 	}
-	r.details.finish.search(p, `"finish_reason"`, func(v []byte) {
+	if d.named != nil && r.Conversation == "" {
+		d.conversation.search(p, `"conversation_id"`, func(v []byte) { setOnce(&r.Conversation, v) })
+	}
+	if d.named != nil && (r.Conversation != conversation || r.Model != model) {
+		d.named(r.Conversation, r.Model)
+	}
+	d.finish.search(p, `"finish_reason"`, func(v []byte) {
 		if r.noteError(v); len(r.FinishReasons) < maxChoices {
 			r.FinishReasons = append(r.FinishReasons, CleanName(gjson.ParseBytes(v).Str))
 		}
 	})
-	r.details.failure.search(p, `"object"`, r.noteError)
-	return len(p), nil
+	d.object.search(p, `"object"`, r.noteError)
+	if r.deltas != nil {
+		d.event.search(p, `"type"`, r.noteError)
+	}
 }
 
-func (r *resultReader) noteError(v []byte) { r.Failed = r.Failed || string(v) == `"error"` }
+func (r *resultReader) noteError(v []byte) {
+	r.Failed = r.Failed || string(v) == `"error"` || string(v) == `"conversation.response.error"`
+}
+
+// countDelta takes a piece of a streamed answer for one token, unless it is longer than a word.
+func (r *resultReader) countDelta(v []byte) {
+	const textKey, longestToken, bytesPerToken = `"text"`, 12, 4
+	if v[0] != '"' { // typed chunks, as of reasoning
+		if i := bytes.LastIndex(v, []byte(textKey)); i >= 0 {
+			v, _ = valueAfterKey(v[i+len(textKey):])
+		}
+	}
+	if length := len(v) - len(`""`); length > longestToken {
+		r.Streamed += int64(length / bytesPerToken)
+	} else if length > 0 {
+		r.Streamed++
+	}
+}
 
 func setOnce(name *string, v []byte) {
 	if *name == "" {
@@ -101,81 +140,4 @@ func (r *resultReader) readUsage(v []byte) {
 	if gjson.ParseBytes(v).ForEach(read); u.Reported {
 		r.Usage = u
 	}
-}
-
-// A finder yields the values of one key, across the boundaries between writes.
-type finder struct {
-	carry []byte // a key whose value is unfinished, or what may be the start of one
-}
-
-func (f *finder) search(p []byte, key string, found func(value []byte)) {
-	for piece := range slices.Chunk(p, 32<<10) {
-		if len(f.carry) > 0 {
-			f.carry = append(f.carry, piece...)
-			piece = f.carry
-		}
-		f.carry = append(f.carry[:0], searchPiece(piece, key, found)...)
-	}
-}
-
-// searchPiece returns the end of data that has to be seen again with more.
-func searchPiece(data []byte, key string, found func(value []byte)) []byte {
-	for {
-		// Quotes are everywhere, so the search is faster without the first.
-		i := bytes.Index(data, []byte(key[1:]))
-		if i < 0 {
-			return partialKey(data, key)
-		}
-		after := data[i+len(key)-1:]
-		if i > 0 && data[i-1] == '"' {
-			value, complete := valueAfterKey(after[:min(len(after), maxValue)])
-			if !complete && len(after) < maxValue {
-				return data[i-1:]
-			}
-			if len(value) > 0 {
-				found(value)
-			}
-		}
-		data = after
-	}
-}
-
-// partialKey is the longest end of data that key starts with.
-func partialKey(data []byte, key string) []byte {
-	for tail := data[max(0, len(data)-len(key)+1):]; len(tail) > 0; tail = tail[1:] {
-		if string(tail) == key[:len(tail)] {
-			return tail
-		}
-	}
-	return nil
-}
-
-// valueAfterKey cuts out the string or object that follows a colon. The value
-// is nil if something else follows, or if data ends too soon to be complete.
-func valueAfterKey(data []byte) (value []byte, complete bool) {
-	const space = " \t\r\n"
-	data, isKey := bytes.CutPrefix(bytes.TrimLeft(data, space), []byte(":"))
-	if data = bytes.TrimLeft(data, space); len(data) == 0 {
-		return nil, false
-	}
-	if !isKey || data[0] != '{' && data[0] != '"' {
-		return nil, true
-	}
-	depth, inString := 0, false
-	for i := 0; i < len(data); i++ {
-		switch c := data[i]; {
-		case c == '\\':
-			i++
-		case c == '"':
-			inString = !inString
-		case c == '{' && !inString:
-			depth++
-		case c == '}' && !inString:
-			depth--
-		}
-		if depth == 0 && !inString {
-			return data[:i+1], true
-		}
-	}
-	return nil, false
 }

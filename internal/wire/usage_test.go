@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,7 +19,7 @@ import (
 )
 
 func resultOf(body string, readSize int) Result {
-	r := resultReader{details: &detailFinders{}}
+	r := resultReader{details: &detailFinders{}, deltas: &finder{}}
 	for piece := range slices.Chunk([]byte(body), readSize) {
 		_, _ = r.Write(piece)
 	}
@@ -33,13 +34,28 @@ data: [DONE]
 `
 
 func TestAStreamReadsTheSameHoweverItIsCut(t *testing.T) {
-	want := Result{Usage: Usage{Reported: true, Prompt: 20, Output: 5, Total: 25, Cached: 8}, ID: "a1", Model: "m", FinishReasons: []string{"stop"}}
+	want := Result{Usage: Usage{Reported: true, Prompt: 20, Output: 5, Total: 25, Cached: 8}, ID: "a1", Model: "m", Streamed: 7, FinishReasons: []string{"stop"}}
 	for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
 		for _, length := range []int{0, 100_000} {
 			body := strings.ReplaceAll(fmt.Sprintf(events, strings.Repeat("x", length)), "\n", lineEnd)
 			for _, readSize := range []int{1, 2, 3, 7, 64, 1 << 20} {
 				assert.Equal(t, want, resultOf(body, readSize), "%q, %d, %d", lineEnd, length, readSize)
 			}
+		}
+	}
+}
+
+func TestAStreamsTokensAreCountedAsTheyCome(t *testing.T) {
+	for content, want := range map[string]int64{
+		`""`: 0, `null`: 0, `"a"`: 1, `" wonderful"`: 1, `"forty bytes of text, sent as one piece.."`: 10,
+		`{"type":"text","text":"a"}`: 1, `[{"type":"thinking","thinking":[{"type":"text","text":"]}"}]}]`: 1, `[]`: 0,
+	} {
+		for _, readSize := range []int{1, 7, 1 << 20} {
+			r := resultReader{deltas: &finder{}}
+			for piece := range slices.Chunk(bytes.Repeat([]byte(`data: {"choices":[{"delta":{"content":`+content+`}}],"p":"abcdef"}`+"\n\n"), 100), readSize) {
+				_, _ = r.Write(piece)
+			}
+			assert.Equal(t, 100*want, r.Streamed, "%s, %d", content, readSize)
 		}
 	}
 }
@@ -65,7 +81,7 @@ func TestRecordedUsageGivesTheRecordedCost(t *testing.T) {
 		if !priced || e.ID == "cas-22" { // the one call whose cached tokens were charged
 			continue
 		}
-		route, _ := routeOf(http.MethodPost, e.Path)
+		route := targetOf(http.MethodPost, &url.URL{Path: e.Path}).Route
 		assert.Equal(t, cost, strconv.FormatInt(resultOf(`{"usage":`+string(e.Usage)+`}`, 5).Cost(route), 10), e.ID)
 		checked++
 	}
