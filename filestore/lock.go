@@ -15,14 +15,18 @@ const (
 	maxHold = 2 * time.Second
 	// A lock that changes hands is only busy, and is waited for until maxWait.
 	maxWait = 10 * time.Second
-	// The system's wait for a lock cannot be cancelled, so it is polled.
-	maxPoll = 4 * time.Millisecond
+
+	// The system's wait for a lock cannot be cancelled, so locks are polled. Only
+	// the next in line polls fast, or a crowd would take the CPU from the holder.
+	nextPoll  = 2 * time.Millisecond
+	crowdPoll = 40 * time.Millisecond
 )
 
 // A lock is a file lock that is waited for in bounded time. Each holder dates the
 // file, so those who wait can tell a long queue from a stuck holder.
 type lock struct {
 	turn chan struct{} // queues this process's goroutines, and guards the rest
+	next *flock.Flock  // held while waiting for file, so that a busy process cannot take it twice running
 	file *flock.Flock
 
 	stamp time.Time // the file's date, when it was last found held
@@ -30,7 +34,8 @@ type lock struct {
 }
 
 func newLock(path string) *lock {
-	return &lock{turn: make(chan struct{}, 1), file: flock.New(path, flock.SetPermissions(fileMode))}
+	private := flock.SetPermissions(fileMode)
+	return &lock{turn: make(chan struct{}, 1), next: flock.New(path+".next", private), file: flock.New(path, private)}
 }
 
 func (l *lock) acquire(ctx context.Context) error {
@@ -41,7 +46,12 @@ func (l *lock) acquire(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	if err := l.poll(ctx); err != nil {
+	err := l.poll(ctx, l.next, crowdPoll)
+	if err == nil {
+		err = l.poll(ctx, l.file, nextPoll)
+		_ = l.next.Unlock()
+	}
+	if err != nil {
 		<-l.turn
 		return err
 	}
@@ -51,26 +61,37 @@ func (l *lock) acquire(ctx context.Context) error {
 	return nil
 }
 
-func (l *lock) poll(ctx context.Context) error {
+func (l *lock) poll(ctx context.Context, wanted *flock.Flock, within time.Duration) error {
 	for ctx.Err() == nil {
-		if locked, err := l.file.TryLock(); locked || err != nil {
+		if locked, err := wanted.TryLock(); locked || err != nil {
 			return err
 		}
-		info, err := l.file.Stat()
-		if err != nil {
-			return err
-		}
-		if l.since.IsZero() || !info.ModTime().Equal(l.stamp) {
-			l.stamp, l.since = info.ModTime(), time.Now()
-		} else if time.Since(l.since) >= maxHold {
+		if l.stuck() {
 			return fmt.Errorf("another process has held the lock %s for over %v", l.file, maxHold)
 		}
-		time.Sleep(rand.N(maxPoll))
+		time.Sleep(rand.N(within))
 	}
 	return context.Cause(ctx)
+}
+
+// stuck reports whether nobody has been seen to take the lock for maxHold.
+func (l *lock) stuck() bool {
+	if stamp := modTime(l.file.Path()); l.since.IsZero() || !stamp.Equal(l.stamp) {
+		l.stamp, l.since = stamp, time.Now()
+	}
+	return time.Since(l.since) >= maxHold
 }
 
 func (l *lock) release() {
 	_ = l.file.Unlock() // only a closed file fails, and that holds no lock
 	<-l.turn
+}
+
+// modTime returns a file's date, or the zero time if there is no such file.
+func modTime(path string) time.Time {
+	info, err := os.Stat(path)
+	if err != nil {
+		return time.Time{}
+	}
+	return info.ModTime()
 }

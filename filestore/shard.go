@@ -15,7 +15,7 @@ const (
 	fileMode = 0o600
 
 	// A shard holds these files besides its entries.
-	lockName  = "lock"
+	lockName  = "lock"  // and "lock.next"
 	draftName = "draft" // an entry that is being written; the next write reuses one that a kill has left
 	sweptName = "swept" // dated at the last sweep
 
@@ -77,10 +77,8 @@ func (s shard) replace(name string, e entry) error {
 // that one wrong reading of the clock removes nothing. It is only housekeeping,
 // and leaves what it fails at to the next sweep.
 func (s shard) sweep(now time.Time) {
-	mark, last := s.path(sweptName), time.Time{}
-	if info, err := os.Stat(mark); err == nil {
-		last = info.ModTime()
-	}
+	mark := s.path(sweptName)
+	last := modTime(mark)
 	if now.Sub(last).Abs() < sweepEvery || os.WriteFile(mark, nil, fileMode) != nil || os.Chtimes(mark, now, now) != nil {
 		return
 	}

@@ -18,12 +18,16 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/mistralrate/mistralrate"
 	"github.com/mistralrate/mistralrate/filestore"
+	"github.com/mistralrate/mistralrate/internal/storetest"
 )
 
 const (
 	month = 30 * 24 * time.Hour
 	year  = 365 * 24 * time.Hour
+
+	filled = 64 // keys enough to reach every shard
 
 	// Where the key "budget" is kept. Stored spend is lost if this ever changes.
 	budgetShard = "quotas-a"
@@ -37,30 +41,19 @@ func open(tb testing.TB, dir string) *filestore.Store {
 	return store
 }
 
-func put(store *filestore.Store, key, value string, ttl time.Duration) error {
-	return store.Update(context.Background(), key, func([]byte, time.Time) ([]byte, time.Duration, error) {
-		return []byte(value), ttl, nil
-	})
+func TestTheSuite(t *testing.T) {
+	storetest.Suite{Start: func(t *testing.T) func() mistralrate.Store {
+		dir := t.TempDir()
+		return func() mistralrate.Store { return open(t, dir) }
+	}}.Run(t)
 }
 
-func get(t *testing.T, store *filestore.Store, key string) (value string) {
-	t.Helper()
-	require.NoError(t, store.Update(t.Context(), key, func(old []byte, _ time.Time) ([]byte, time.Duration, error) {
-		value = string(old)
-		return nil, 0, nil
-	}))
-	return value
-}
-
-// fill writes keys enough to reach every shard.
 func fill(t *testing.T, store *filestore.Store, prefix string, ttl time.Duration) {
 	t.Helper()
 	for i := range filled {
-		require.NoError(t, put(store, fmt.Sprint(prefix, i), "value", ttl))
+		require.NoError(t, storetest.Put(t.Context(), store, fmt.Sprint(prefix, i), "value", ttl))
 	}
 }
-
-const filled = 64
 
 func glob(t *testing.T, dir, pattern string) []string {
 	t.Helper()
@@ -83,7 +76,7 @@ func TestABadDirectory(t *testing.T) {
 		require.ErrorContains(t, err, "filestore: cannot use the directory: ")
 		require.ErrorContains(t, err, want)
 	}
-	assert.ErrorContains(t, put(new(filestore.Store), "key", "value", month), "not made by New")
+	assert.ErrorContains(t, storetest.Put(t.Context(), new(filestore.Store), "key", "value", month), "not made by New")
 }
 
 func TestEveryKeyIsAPrivateFileInTheDirectory(t *testing.T) {
@@ -92,10 +85,10 @@ func TestEveryKeyIsAPrivateFileInTheDirectory(t *testing.T) {
 	keys := []string{"", ".", "../../../outside", "a/b", `a\b`, "lock", "NUL", "key", "KEY", "a\x00\n", strings.Repeat("long", 1000)}
 	store, entries := open(t, dir), 0
 	for _, key := range keys {
-		require.NoError(t, put(store, key, "of "+key, month))
+		require.NoError(t, storetest.Put(t.Context(), store, key, "of "+key, month))
 	}
 	for _, key := range keys {
-		assert.Equal(t, "of "+key, get(t, store, key))
+		assert.Equal(t, "of "+key, storetest.Get(t, store, key))
 	}
 	require.NoError(t, filepath.Walk(parent, func(path string, info fs.FileInfo, err error) error {
 		require.NoError(t, err)
@@ -114,18 +107,18 @@ func TestTheDirectoryOutlastsAChangeOfDirectoryAndItsRemoval(t *testing.T) {
 	home := t.TempDir()
 	t.Chdir(home)
 	store := open(t, "state")
-	require.NoError(t, put(store, "budget", "first", month))
+	require.NoError(t, storetest.Put(t.Context(), store, "budget", "first", month))
 	t.Chdir(t.TempDir())
 	require.NoError(t, os.RemoveAll(filepath.Join(home, "state")))
-	require.NoError(t, put(store, "budget", "second", month))
-	assert.Equal(t, "second", get(t, open(t, filepath.Join(home, "state")), "budget"))
+	require.NoError(t, storetest.Put(t.Context(), store, "budget", "second", month))
+	assert.Equal(t, "second", storetest.Get(t, open(t, filepath.Join(home, "state")), "budget"))
 }
 
 func TestADamagedFileIsReportedAndLeftAlone(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
 		store, path := open(t, dir), filepath.Join(dir, budgetFile)
-		require.NoError(t, put(store, "budget", `{"tokens":1234}`, time.Second))
+		require.NoError(t, storetest.Put(t.Context(), store, "budget", `{"tokens":1234}`, time.Second))
 		whole, err := os.ReadFile(path)
 		require.NoError(t, err)
 		require.Equal(t, "mistralrate/1 expires=946684801 crc32=79ac3c7b\n"+`{"tokens":1234}`, string(whole))
@@ -138,7 +131,7 @@ func TestADamagedFileIsReportedAndLeftAlone(t *testing.T) {
 		}
 		for _, data := range damaged {
 			require.NoError(t, os.WriteFile(path, data, 0o600))
-			require.ErrorContains(t, put(store, "budget", "new", month), path+" is damaged", "%q", data)
+			require.ErrorContains(t, storetest.Put(t.Context(), store, "budget", "new", month), path+" is damaged", "%q", data)
 		}
 		for range 2 { // sweeps
 			time.Sleep(month)
@@ -155,14 +148,14 @@ func TestExpiredFilesAreSwept(t *testing.T) {
 		dir := t.TempDir()
 		store := open(t, dir)
 		fill(t, store, "brief", time.Hour)
-		require.NoError(t, put(store, "budget", "spend", month))
+		require.NoError(t, storetest.Put(t.Context(), store, "budget", "spend", month))
 		for range 2 {
 			time.Sleep(2 * time.Hour)
 			fill(t, store, "other", month)
 		}
-		assert.Equal(t, "spend", get(t, store, "budget"))
+		assert.Equal(t, "spend", storetest.Get(t, store, "budget"))
 		assert.Len(t, glob(t, dir, "*/*.quota"), filled+1)
-		assert.Len(t, glob(t, dir, "*/*"), filled+1+2*16, "a shard adds its lock, and the date of its sweep")
+		assert.Len(t, glob(t, dir, "*/*"), filled+1+3*16, "a shard adds two locks, and the date of its sweep")
 	})
 }
 
@@ -178,18 +171,18 @@ func TestAWrongClockDestroysNothing(t *testing.T) {
 			}
 			others := func(t *testing.T, store *filestore.Store) { fill(t, store, "other", month) }
 			at(0, func(t *testing.T, store *filestore.Store) {
-				require.NoError(t, put(store, "idle", "spend", month))
-				require.NoError(t, put(store, "budget", "spend", month))
+				require.NoError(t, storetest.Put(t.Context(), store, "idle", "spend", month))
+				require.NoError(t, storetest.Put(t.Context(), store, "budget", "spend", month))
 			})
 			at(jump, func(t *testing.T, store *filestore.Store) {
-				require.NoError(t, put(store, "budget", get(t, store, "budget")+" and more", month))
+				require.NoError(t, storetest.Put(t.Context(), store, "budget", storetest.Get(t, store, "budget")+" and more", month))
 				others(t, store)
 			})
 			at(time.Minute, others)
 			at(2*time.Hour, others)
 			store := open(t, dir)
-			assert.Equal(t, "spend", get(t, store, "idle"))
-			assert.Equal(t, "spend and more", get(t, store, "budget"))
+			assert.Equal(t, "spend", storetest.Get(t, store, "idle"))
+			assert.Equal(t, "spend and more", storetest.Get(t, store, "budget"))
 		})
 	}
 }
@@ -198,7 +191,7 @@ func TestAHeldLockIsGivenUpOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
 		store, holder := open(t, dir), flock.New(filepath.Join(dir, budgetShard, "lock"))
-		require.NoError(t, put(store, "budget", "first", month))
+		require.NoError(t, storetest.Put(t.Context(), store, "budget", "first", month))
 		require.NoError(t, holder.Lock())
 
 		began := time.Now()
@@ -208,43 +201,62 @@ func TestAHeldLockIsGivenUpOn(t *testing.T) {
 		var waiters sync.WaitGroup
 		for range 20 {
 			waiters.Go(func() {
-				assert.EqualError(t, put(store, "budget", "second", month), "filestore: budget: another process has held the lock "+holder.Path()+" for over 2s")
+				assert.EqualError(t, storetest.Put(t.Context(), store, "budget", "second", month), "filestore: budget: another process has held the lock "+holder.Path()+" for over 2s")
 			})
 		}
 		waiters.Wait()
 		assert.InDelta(t, 2, time.Since(began).Seconds(), 0.1, "those in line do not each wait afresh")
 
 		require.NoError(t, holder.Unlock())
-		assert.Equal(t, "first", get(t, store, "budget"))
+		assert.Equal(t, "first", storetest.Get(t, store, "budget"))
 	})
 }
 
 func TestALockThatChangesHandsIsWaitedFor(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
-		// queue has n stores keep the lock for a second each, and returns how many gave up.
-		queue := func(n int) (failed int) {
-			errs := make(chan error)
-			for range n {
-				store := open(t, dir)
-				go func() {
-					errs <- store.Update(t.Context(), "budget", func([]byte, time.Time) ([]byte, time.Duration, error) {
-						time.Sleep(time.Second)
+		const holders = 9
+		errs, failed := make(chan error, holders), 0
+		for range holders {
+			store := open(t, dir)
+			go func() {
+				errs <- store.Update(t.Context(), "budget", func([]byte, time.Time) ([]byte, time.Duration, error) {
+					time.Sleep(1500 * time.Millisecond)
+					return nil, 0, nil
+				})
+			}()
+		}
+		for range holders {
+			if err := <-errs; err != nil {
+				require.ErrorContains(t, err, "has been busy for 10s")
+				require.NotErrorIs(t, err, context.DeadlineExceeded, "callers would take it for their own")
+				failed++
+			}
+		}
+		assert.Equal(t, 2, failed, "seven get the lock within ten seconds")
+	})
+}
+
+func TestABusyProcessStarvesNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		ctx, stop := context.WithCancel(t.Context())
+		var busy sync.WaitGroup
+		defer busy.Wait()
+		defer stop()
+		for range 2 {
+			store := open(t, dir)
+			busy.Go(func() {
+				for ctx.Err() == nil {
+					_ = store.Update(ctx, "budget", func([]byte, time.Time) ([]byte, time.Duration, error) {
+						time.Sleep(10 * time.Millisecond)
 						return nil, 0, nil
 					})
-				}()
-			}
-			for range n {
-				if err := <-errs; err != nil {
-					require.ErrorContains(t, err, "has been busy for 10s")
-					require.NotErrorIs(t, err, context.DeadlineExceeded, "callers would take it for their own")
-					failed++
 				}
-			}
-			return failed
+			})
 		}
-		assert.Zero(t, queue(9))
-		assert.Equal(t, 2, queue(12))
+		synctest.Wait()
+		assert.NoError(t, storetest.Put(t.Context(), open(t, dir), "budget", "value", month))
 	})
 }
 
@@ -252,6 +264,6 @@ func TestALockThatChangesHandsIsWaitedFor(t *testing.T) {
 func BenchmarkUpdate(b *testing.B) {
 	store, value := open(b, b.TempDir()), strings.Repeat("x", 4000)
 	for b.Loop() {
-		require.NoError(b, put(store, "budget", value, month))
+		require.NoError(b, storetest.Put(b.Context(), store, "budget", value, month))
 	}
 }

@@ -17,6 +17,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -26,44 +27,45 @@ import (
 type Store struct {
 	// Prefix starts every key. The default is "mistralrate:".
 	Prefix string
-	// Timeout bounds each round trip, whatever the client's own timeouts are, and
-	// four times Timeout bounds an update that has to wait for other replicas.
-	// After that, calls go on under local limits. The default is 500 ms.
+	// Timeout is the patience for one round trip, whatever the client's own timeouts
+	// are. Connecting takes many, so a command gets up to five times Timeout until
+	// Redis is known to be near. An update that loses to other replicas tries again
+	// for four times Timeout. After that, calls go on under local limits. The default
+	// is 500 ms.
 	Timeout time.Duration
 
-	client redis.Scripter
+	client  redis.Scripter
+	latency atomic.Int64 // of the last command that succeeded, in nanoseconds
 }
 
 // New returns a store on client: a single, Sentinel or Cluster client, which
 // stays the caller's to close.
 func New(client redis.UniversalClient) *Store { return &Store{client: client} }
 
-const (
-	defaultTimeout = 500 * time.Millisecond
-	// An update that keeps losing to other replicas ends after this many timeouts.
-	patience = 4
-)
+// An update that keeps losing to other replicas ends after this many timeouts.
+const contentionTimeouts = 4
 
 // Both scripts take the value's key and its turn's. A replica that has lost a
 // race claims the turn, and until it writes, others lose. The update that began
 // first keeps the turn, so a replica far from Redis is not starved by near ones.
 //
-// ARGV[1] names an update by when it began, in microseconds.
-var (
+// ARGV[1] names an update by when it began, in microseconds. The scripts are short
+// and are sent whole, so loading them never costs a round trip.
+const (
 	// read claims the turn for ARGV[2] milliseconds, unless that is 0.
-	read = redis.NewScript(`
+	read = `
 local turn = redis.call('GET', KEYS[2])
 if ARGV[2] ~= '0' and (not turn or tonumber(ARGV[1]) <= tonumber(turn)) then
 	redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
 end
 local now = redis.call('TIME')
 return {redis.call('GET', KEYS[1]) or '', tostring(now[1]), tostring(now[2])}
-`)
-	// swap writes ARGV[3], unless it is empty, if the value's SHA-1 is ARGV[2]. A write
-	// that is already there is its own: clients resend commands whose replies they miss.
-	swap = redis.NewScript(`
+`
+	// swap writes ARGV[3], unless it is empty, if the value's SHA-1 is ARGV[2]. ARGV[5]
+	// counts its sendings: if it is resent and its write is there, only the reply was lost.
+	swap = `
 local value, turn = redis.call('GET', KEYS[1]) or '', redis.call('GET', KEYS[2])
-if ARGV[3] ~= '' and value ~= ARGV[3] then
+if ARGV[3] ~= '' and (ARGV[5] == '1' or value ~= ARGV[3]) then
 	if (turn and turn ~= ARGV[1]) or redis.sha1hex(value) ~= ARGV[2] then
 		return {'lost'}
 	end
@@ -73,8 +75,15 @@ if turn == ARGV[1] then
 	redis.call('DEL', KEYS[2])
 end
 return {'done'}
-`)
+`
 )
+
+// sendings is an argument that tells how often the client has sent its command.
+type sendings struct{ n atomic.Int64 }
+
+func (s *sendings) MarshalBinary() ([]byte, error) {
+	return strconv.AppendInt(nil, s.n.Add(1), 10), nil
+}
 
 // Update implements mistralrate.Store.
 func (s *Store) Update(ctx context.Context, key string, change func(old []byte, now time.Time) ([]byte, time.Duration, error)) error {
@@ -82,8 +91,6 @@ func (s *Store) Update(ctx context.Context, key string, change func(old []byte, 
 		return errors.New("redisstore: the client is nil")
 	}
 	key = cmp.Or(s.Prefix, "mistralrate:") + "{" + key + "}" // a hash tag, so that its turn is in its Cluster slot
-	ctx, cancel := context.WithTimeout(ctx, patience*s.timeout())
-	defer cancel()
 	if err := s.update(ctx, []string{key, key + ":turn"}, change); err != nil {
 		return fmt.Errorf("redisstore: %s: %w", key, err)
 	}
@@ -91,7 +98,10 @@ func (s *Store) Update(ctx context.Context, key string, change func(old []byte, 
 }
 
 func (s *Store) update(ctx context.Context, keys []string, change func([]byte, time.Time) ([]byte, time.Duration, error)) error {
-	var began, claim int64
+	var (
+		began, claim int64
+		giveUp       time.Time
+	)
 	for lost := 0; ; lost++ {
 		start := time.Now()
 		reply, err := s.run(ctx, read, keys, began, claim)
@@ -108,12 +118,17 @@ func (s *Store) update(ctx context.Context, keys []string, change func([]byte, t
 			return err
 		}
 		sum := sha1.Sum(old)
-		reply, err = s.run(ctx, swap, keys, began, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()))
+		reply, err = s.run(ctx, swap, keys, began, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()), new(sendings))
 		if err != nil || slices.Contains(reply, "done") {
 			return err
 		}
+		if lost == 0 {
+			giveUp = time.Now().Add(contentionTimeouts * s.timeout())
+		} else if time.Now().After(giveUp) {
+			return errors.New("other replicas kept writing first")
+		}
 		// The claim outlasts a try like this one, and costs little if we die holding it.
-		took := time.Since(start)
+		took := min(time.Since(start), s.timeout()) // it may have had to connect
 		claim = 2*took.Milliseconds() + 20
 		time.Sleep(rand.N(1 + min(took<<min(lost, 5), 20*time.Millisecond)))
 	}
@@ -129,26 +144,4 @@ func parseRead(reply []string) (value []byte, now time.Time, err error) {
 		value = []byte(reply[0])
 	}
 	return value, time.Unix(seconds, micros*1000), nil
-}
-
-func (s *Store) timeout() time.Duration { return cmp.Or(max(s.Timeout, 0), defaultTimeout) }
-
-// errTimeout is not context.DeadlineExceeded, which callers would take for their own deadline.
-var errTimeout = errors.New("no reply in time")
-
-// run makes one round trip, with go-redis's untyped arguments. It does not rely
-// on ctx to end the wait, since by default a client ignores deadlines.
-func (s *Store) run(ctx context.Context, script *redis.Script, keys []string, args ...any) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.timeout())
-	defer cancel()
-	done := make(chan *redis.Cmd, 1)
-	go func() { done <- script.Run(ctx, s.client, keys, args...) }()
-	select {
-	case cmd := <-done:
-		if !errors.Is(cmd.Err(), context.DeadlineExceeded) {
-			return cmd.StringSlice()
-		}
-	case <-ctx.Done():
-	}
-	return nil, errTimeout
 }

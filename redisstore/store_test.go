@@ -3,6 +3,7 @@ package redisstore_test
 import (
 	"context"
 	"net"
+	"net/http"
 	"os"
 	"strings"
 	"sync"
@@ -15,18 +16,38 @@ import (
 
 	"github.com/mistralrate/mistralrate"
 	"github.com/mistralrate/mistralrate/internal/redistest"
+	"github.com/mistralrate/mistralrate/internal/storetest"
 	"github.com/mistralrate/mistralrate/mistraltest"
 	"github.com/mistralrate/mistralrate/redisstore"
 )
 
-// quotaKey is the key of request's quota. Stored spend is lost if it ever changes.
+// quotaKey is the key of storetest.Request's quota. Stored spend is lost if it ever changes.
 const quotaKey = "mistralrate:{quota:c1e6055777445575e60318a22d369e49}"
 
 func unlimited() *mistraltest.Server { return mistraltest.NewServer(mistraltest.Config{}) }
 
+// patient returns a store to which a busy test machine does not pass for an outage.
+func patient(client redis.UniversalClient) *redisstore.Store {
+	store := redisstore.New(client)
+	store.Timeout = 5 * time.Second
+	return store
+}
+
+func replica(server *redistest.Server, base http.RoundTripper, opts ...mistralrate.Option) *mistralrate.Transport {
+	return mistralrate.NewTransport(base, append(opts, mistralrate.WithStore(patient(server.Client())))...)
+}
+
+func TestTheSuite(t *testing.T) {
+	t.Parallel()
+	storetest.Suite{RealTime: true, Start: func(t *testing.T) func() mistralrate.Store {
+		server := redistest.Start(t)
+		return func() mistralrate.Store { return patient(server.Client()) }
+	}}.Run(t)
+}
+
 func TestKeysExpireAndHoldNoSecret(t *testing.T) {
 	server := redistest.Start(t)
-	burst(t, 3, replica(server, mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(60, 1000)}), mistralrate.WithMonthlyBudget(1e6)))
+	storetest.Burst(t, 3, replica(server, mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(60, 1000)}), mistralrate.WithMonthlyBudget(1e6)))
 	client := server.Client()
 	keys := client.Keys(t.Context(), "*").Val()
 	require.ElementsMatch(t, []string{"mistralrate:{budget}", quotaKey}, keys)
@@ -45,7 +66,7 @@ func TestARecordOfVersion1Opens(t *testing.T) {
 	require.NoError(t, server.Client().Set(t.Context(), quotaKey, stored, 0).Err())
 	transport := replica(server, mistraltest.NewServer(mistraltest.Config{Headers: mistraltest.NoHeaders}))
 
-	resp, err := transport.RoundTrip(request(t.Context()))
+	resp, err := transport.RoundTrip(storetest.Request(t.Context()))
 	require.NoError(t, err)
 	require.NoError(t, resp.Body.Close())
 	assert.Empty(t, transport.Stats().StoreError)
@@ -59,9 +80,9 @@ func TestAValueThatWeDoNotKnowIsLeftAlone(t *testing.T) {
 	} {
 		require.NoError(t, server.Client().Set(t.Context(), quotaKey, value, 0).Err())
 		transport := replica(server, unlimited())
-		burst(t, 2, transport)
+		storetest.Burst(t, 2, transport)
 		assert.Contains(t, transport.Stats().StoreError, want)
-		_, err := call(t.Context(), replica(server, unlimited(), mistralrate.WithStoreRequired()))
+		_, err := storetest.Call(t.Context(), replica(server, unlimited(), mistralrate.WithStoreRequired()))
 		require.ErrorContains(t, err, want)
 		assert.Equal(t, value, server.Client().Get(t.Context(), quotaKey).Val())
 	}
@@ -71,30 +92,18 @@ func TestSpendSurvivesARedisRestartAndIsAddedOnce(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
 	a, b := replica(server, unlimited()), replica(server, unlimited())
-	burst(t, 1, a)
-	burst(t, 4, b) // of which a knows nothing
+	storetest.Burst(t, 1, a)
+	storetest.Burst(t, 4, b) // of which a knows nothing
 
 	server.Stop()
-	burst(t, 10, a, b)
+	storetest.Burst(t, 10, a, b)
 	assert.NotEmpty(t, a.Stats().StoreError)
 
 	server.Restart()
 	require.Eventually(t, func() bool { return a.Stats().StoreError+b.Stats().StoreError == "" }, 30*time.Second, 50*time.Millisecond)
 	newcomer := replica(server, unlimited())
-	burst(t, 1, newcomer)
-	assert.EqualValues(t, 16*callCost, newcomer.Stats().MonthTokens)
-}
-
-func TestARedisThatNeverAnswersIsGivenUpOn(t *testing.T) {
-	silent, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	require.NoError(t, err)
-	defer func() { _ = silent.Close() }()
-	client := redis.NewClient(&redis.Options{Addr: silent.Addr().String(), ReadTimeout: -1})
-	defer func() { _ = client.Close() }()
-
-	transport := mistralrate.NewTransport(unlimited(), mistralrate.WithStore(redisstore.New(client)))
-	burst(t, 5, transport)
-	assert.Contains(t, transport.Stats().StoreError, "no reply in time")
+	storetest.Burst(t, 1, newcomer)
+	assert.EqualValues(t, 16*storetest.CallCost, newcomer.Stats().MonthTokens)
 }
 
 // distant is a connection whose every reply is late.
@@ -120,23 +129,26 @@ func TestANearReplicaDoesNotStarveAFarOne(t *testing.T) {
 	var calls sync.WaitGroup
 	calls.Go(func() {
 		for busy.Err() == nil {
-			_, _ = call(busy, near)
+			_, _ = storetest.Call(busy, near)
 		}
 	})
-	burst(t, 3, far)
+	storetest.Burst(t, 3, far)
 	stop()
 	calls.Wait()
 	assert.Empty(t, far.Stats().StoreError)
 }
 
 func TestAKilledReplicasSlotExpiresAndALiveOnesDoesNot(t *testing.T) {
+	if testing.Short() {
+		t.Skip("waits for a real entry to expire")
+	}
 	t.Parallel()
 	server := redistest.Start(t)
 	twoSlots := mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 2})
 	hold := func(transport *mistralrate.Transport) {
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		t.Cleanup(cancel)
-		resp, err := transport.RoundTrip(request(ctx))
+		resp, err := transport.RoundTrip(storetest.Request(ctx))
 		require.NoError(t, err)
 		t.Cleanup(func() { _ = resp.Body.Close() })
 	}
@@ -151,23 +163,28 @@ func TestAKilledReplicasSlotExpiresAndALiveOnesDoesNot(t *testing.T) {
 	assert.Greater(t, time.Since(killed), 10*time.Second)
 	ctx, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()
-	_, err := call(ctx, next)
+	_, err := storetest.Call(ctx, next)
 	assert.ErrorIs(t, err, context.DeadlineExceeded, "the older call is alive, and keeps its slot")
 }
 
-func TestAClusterClient(t *testing.T) {
-	t.Parallel()
+func startCluster(t *testing.T, args ...string) *redistest.Server {
+	t.Helper()
 	_, bus, _ := net.SplitHostPort(redistest.FreeAddr(t))
-	server := redistest.Start(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1")
+	server := redistest.Start(t, append(args, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-announce-ip", "127.0.0.1")...)
 	if admin := server.Client(); server.Real {
 		require.NoError(t, admin.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
 		require.Eventually(t, func() bool { return strings.Contains(admin.ClusterInfo(t.Context()).Val(), "cluster_state:ok") }, 20*time.Second, 50*time.Millisecond)
 	}
-	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{server.Addr}})
+	return server
+}
+
+func TestAClusterClient(t *testing.T) {
+	t.Parallel()
+	client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{startCluster(t).Addr}})
 	defer func() { _ = client.Close() }()
 	store := redisstore.New(client)
 	store.Prefix, store.Timeout = "team:", 5*time.Second
 
-	burst(t, 2, mistralrate.NewTransport(unlimited(), mistralrate.WithStore(store), mistralrate.WithStoreRequired(), mistralrate.WithMonthlyBudget(1e6)))
+	storetest.Burst(t, 2, mistralrate.NewTransport(unlimited(), mistralrate.WithStore(store), mistralrate.WithStoreRequired(), mistralrate.WithMonthlyBudget(1e6)))
 	assert.Contains(t, client.Get(t.Context(), "team:{budget}").Val(), `"tokens":30`)
 }

@@ -76,3 +76,10 @@ func (s *Server) Client() *redis.Client {
 	s.tb.Cleanup(func() { _ = client.Close() })
 	return client
 }
+
+// NeedReal skips a test that miniredis cannot serve.
+func (s *Server) NeedReal() {
+	if !s.Real {
+		s.tb.Skip("needs redis-server")
+	}
+}

@@ -1,0 +1,5 @@
+package storetest
+
+import "testing"
+
+func TestWithNoStore(t *testing.T) { Suite{}.Run(t) }
