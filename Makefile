@@ -1,23 +1,31 @@
 MODULES := . bench examples/sdks
 NPM     := cmd/mistralrate-proxy/testdata/npm
 LINT    := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
-.PHONY: test test-jaeger jaeger lint fuzz bench bench-quota bench-cost bench-redis npm
+.PHONY: test test-long test-jaeger jaeger lint api fuzz bench bench-quota bench-cost bench-redis npm
 
-# Tests that wait on real windows are mostly asleep, hence -parallel.
+# Tests that wait on real time are mostly asleep, hence -parallel.
 test: npm
-	go test -race -parallel 8 ./...
-	go test -run Memory .
-	cd examples/sdks && go test -race ./...
-	cd bench && go test ./...
+	go test -short -race -parallel 8 ./...
+	cd examples/sdks && go test -short -race ./...
+	cd bench && go test -short ./...
 
+# The race detector would make the simulations and the memory tests many times slower.
+test-long: npm
+	for module in $(MODULES); do (cd $$module && go test -timeout 30m -parallel 8 ./...) || exit 1; done
+
+# npm ci writes node_modules/.package-lock.json last, so it dates a whole install.
 npm:
 	@if command -v node >/dev/null && command -v npm >/dev/null; then \
-		test -d $(NPM)/node_modules || (cd $(NPM) && npm ci --ignore-scripts --no-audit --no-fund); \
+		$(MAKE) -s $(NPM)/node_modules/.package-lock.json; \
 	else \
-		echo "SKIPPED: the test of the official TypeScript SDK, because Node is not installed"; \
+		echo "SKIPPED: the tests of the TypeScript SDKs, because Node is not installed"; \
 		test -z "$$CI"; \
 	fi
+
+$(NPM)/node_modules/.package-lock.json: $(NPM)/package-lock.json
+	cd $(NPM) && npm ci --ignore-scripts --no-audit --no-fund
 
 test-jaeger: bin/jaeger
 	JAEGER=$(CURDIR)/bin/jaeger go test -count=1 -v ./examples/jaeger
@@ -36,6 +44,12 @@ lint: bin/golangci-lint
 
 bin/golangci-lint:
 	GOBIN=$(CURDIR)/bin go install $(LINT)
+
+api: bin/apidiff
+	.ci/api
+
+bin/apidiff:
+	GOBIN=$(CURDIR)/bin go install $(APIDIFF)
 
 fuzz:
 	go test -run '^$$' -fuzz FuzzHeaders -fuzztime 1m .
