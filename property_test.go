@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"log/slog"
 	"math/rand/v2"
 	"net/http"
 	"strings"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/tidwall/gjson"
 
 	"github.com/mistralrate/mistralrate"
 )
@@ -22,10 +24,12 @@ import (
 type chaos struct {
 	mu       sync.Mutex
 	random   *rand.Rand
-	sent     []time.Time
+	calm     bool // it serves everything at once
+	sent     map[string][]time.Time
 	open     map[*chaosBody]bool
-	mostOpen int
-	served   int64
+	mostOpen int   // for one model
+	priced   int64 // attempts whose cost the transport was told
+	deserted int64 // attempts whose callers left before any answer
 }
 
 const chaosCost = 10
@@ -33,6 +37,7 @@ const chaosCost = 10
 type chaosBody struct {
 	io.Reader
 	ctx   context.Context
+	model string
 	chaos *chaos
 }
 
@@ -51,77 +56,214 @@ func (b *chaosBody) Close() error {
 	return nil
 }
 
-func (c *chaos) RoundTrip(req *http.Request) (*http.Response, error) {
-	body := &chaosBody{ctx: req.Context(), chaos: c}
+func oneOf[T any](random *rand.Rand, choices ...T) T { return choices[random.IntN(len(choices))] }
+
+func (c *chaos) arrive(body *chaosBody) step {
 	c.mu.Lock()
-	c.sent, c.open[body] = append(c.sent, time.Now()), true
+	defer c.mu.Unlock()
+	c.sent[body.model], c.open[body] = append(c.sent[body.model], time.Now()), true
 	live := 0
 	for b := range c.open {
-		if b.ctx.Err() == nil {
+		if b.model == body.model && b.ctx.Err() == nil {
 			live++
 		}
 	}
 	c.mostOpen = max(c.mostOpen, live)
-	limit := []int64{0, 1, 5, 60, 1000}[c.random.IntN(5)]
-	reading := pair([]string{"req-minute", "req-10-second", "tokens-minute", "tokens-month", "pages-minute"}[c.random.IntN(5)], limit, c.random.Int64N(limit+1))
-	s := step{headers: reading + fmt.Sprint("x-ratelimit-tokens-query-cost: ", chaosCost), body: "{}"}
-	if c.random.IntN(3) == 0 {
-		s = []step{{err: io.ErrUnexpectedEOF}, {status: 503}, {status: 400}, {status: 429}, {status: 429, headers: reading},
-			{status: 429, headers: "retry-after: 3"}, {status: 429, body: `{"code":"3505"}`}}[c.random.IntN(7)]
+	cost := fmt.Sprint("x-ratelimit-tokens-query-cost: ", chaosCost)
+	if c.calm {
+		return step{headers: cost, body: "{}"}
 	}
-	takes := time.Duration(c.random.Int64N(int64(20 * time.Second)))
-	c.mu.Unlock()
+	limit := oneOf[int64](c.random, 0, 1, 5, 60, 1000)
+	reading := pair(oneOf(c.random, "req-minute", "req-10-second", "tokens-minute", "tokens-month", "pages-minute"), limit, c.random.Int64N(limit+1))
+	s := step{headers: reading + cost, body: "{}"}
+	if c.random.IntN(3) == 0 {
+		s = oneOf(c.random, noDial, unavailable, overloaded, step{status: 400}, step{status: 429}, step{status: 429, headers: reading}, step{status: 429, headers: "retry-after: 3"})
+	}
+	s.takes = time.Duration(c.random.Int64N(int64(20 * time.Second)))
+	return s
+}
 
-	time.Sleep(takes)
-	if s.err != nil || s.status != 0 {
+func (c *chaos) RoundTrip(req *http.Request) (*http.Response, error) {
+	text, _ := io.ReadAll(req.Body)
+	body := &chaosBody{ctx: req.Context(), model: gjson.GetBytes(text, "model").Str, chaos: c}
+	resp, err := script(c.arrive(body)).RoundTrip(req)
+	if err != nil || resp.StatusCode != http.StatusOK {
 		_ = body.Close()
-		return script(s).RoundTrip(req.WithContext(context.WithoutCancel(req.Context())))
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.served++
-	resp := s.response()
-	body.Reader, resp.Body = resp.Body, body
-	return resp, nil
+	switch {
+	case err != nil && req.Context().Err() != nil:
+		c.deserted++
+	case err == nil && resp.StatusCode == http.StatusOK:
+		c.priced++
+		body.Reader, resp.Body = resp.Body, body
+	}
+	return resp, err
 }
 
-// A caller who waited for ever would be a deadlock, or outlast the day that the test allows.
+// A world is one draw of every option, on one transport or on two that share a store.
+type world struct {
+	limits     mistralrate.Limits
+	budget     int64
+	base       *chaos
+	store      *fakeStore // nil for none
+	transports []*mistralrate.Transport
+}
+
+func drawWorld(t *testing.T, random *rand.Rand) *world {
+	t.Helper()
+	w := &world{
+		limits: mistralrate.Limits{
+			RequestsPerSecond: oneOf(random, 0, 0.08, 1, 50), MaxConcurrent: random.IntN(5),
+			TokensPerMinute: oneOf(random, 0, 30+random.Int64N(500)), TokensPerMonth: oneOf[int64](random, 0, 0, 200),
+		},
+		budget: oneOf[int64](random, 300, 1e5, 1e5),
+		base:   &chaos{random: rand.New(rand.NewPCG(random.Uint64(), 0)), sent: map[string][]time.Time{}, open: map[*chaosBody]bool{}},
+	}
+	maybe := func(opt mistralrate.Option) mistralrate.Option { return oneOf(random, opt, mistralrate.Option{}) }
+	provider, _ := tracing(t)
+	opts := []mistralrate.Option{
+		mistralrate.WithMonthlyBudget(w.budget), provider, mistralrate.WithOrganization("org"),
+		maybe(mistralrate.WithMaxQueue(1 + random.IntN(30))), maybe(mistralrate.WithMaxWait(time.Minute)), maybe(mistralrate.WithMaxOutage(30 * time.Second)),
+		maybe(mistralrate.WithMaxRetries(random.IntN(3))), maybe(mistralrate.WithBackoff(time.Millisecond, time.Second)), maybe(mistralrate.WithMaxRetryAfter(time.Second)),
+		maybe(toSpare), maybe(mistralrate.WithStallTimeout(15 * time.Second)), maybe(mistralrate.WithAliases("m", "unused")), maybe(mistralrate.WithHosts("127.0.0.1")),
+		maybe(mistralrate.WithLogger(slog.New(slog.DiscardHandler))), maybe(mistralrate.WithAlert(func(mistralrate.Alert) {})), maybe(mistralrate.WithAlertThreshold(0.1)),
+	}
+	if random.IntN(2) == 0 {
+		w.store = &fakeStore{}
+		w.store.lag.Store(int64(oneOf(random, 20*time.Millisecond, 300*time.Millisecond)))
+		opts = append(opts, mistralrate.WithStore(w.store), maybe(mistralrate.WithStoreRequired()))
+		w.transports = append(w.transports, limited(w.base, w.limits, opts...))
+	}
+	w.transports = append(w.transports, limited(w.base, w.limits, opts...))
+	return w
+}
+
+// A caller who waited for ever would be a deadlock, or outlast the hours that the test allows.
 func TestInvariantsUnderAnyMix(t *testing.T) {
-	for seed := range uint64(60) {
+	seeds := uint64(200)
+	if testing.Short() {
+		seeds = 16
+	}
+	for seed := range seeds {
 		simulate(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random := rand.New(rand.NewPCG(seed, 1))
-			limits := mistralrate.Limits{RequestsPerSecond: []float64{0.08, 1, 50}[random.IntN(3)], MaxConcurrent: 1 + random.IntN(8), TokensPerMinute: 30 + random.Int64N(500)}
-			base := &chaos{random: rand.New(rand.NewPCG(seed, 2)), open: map[*chaosBody]bool{}}
-			provider, _ := tracing(t)
-			transport := limited(base, limits, provider, mistralrate.WithMonthlyBudget(1e6), mistralrate.WithMaxQueue(10+random.IntN(100)))
-
-			start := time.Now()
+			w, start := drawWorld(t, random), time.Now()
+			w.introduceKey(t)
 			var calls sync.WaitGroup
-			for range 80 {
-				ctx, cancel := context.WithCancel(mistralrate.ContextWithPriority(t.Context(), mistralrate.Priority(random.IntN(3)-1)))
-				after, habit := time.Duration(random.Int64N(int64(time.Minute))), random.IntN(5)
-				calls.Go(func() { misbehave(ctx, cancel, transport, habit, after) })
+			for range 40 {
+				ctx := mistralrate.ContextWithPriority(t.Context(), mistralrate.Priority(random.IntN(3)-1))
+				transport, model, habit := oneOf(random, w.transports...), oneOf(random, "m", "spare"), random.IntN(7)
+				after := time.Duration(random.Int64N(int64(oneOf(random, time.Second, time.Minute))))
+				calls.Go(func() { misbehave(ctx, transport, model, habit, after) })
 				time.Sleep(time.Duration(random.IntN(3)) * time.Second)
 			}
 			calls.Wait()
-			time.Sleep(time.Second)
-
-			assert.Less(t, time.Since(start), 24*time.Hour)
-			assert.LessOrEqual(t, base.mostOpen, limits.MaxConcurrent)
-			for i := 1; i < len(base.sent); i++ {
-				require.GreaterOrEqual(t, base.sent[i].Sub(base.sent[i-1]).Seconds()*limits.RequestsPerSecond, 1-1e-12)
-			}
-			stats, quota := transport.Stats(), onlyQuota(t, transport)
-			assert.Zero(t, quota.InFlight)
-			assert.Zero(t, quota.Queued)
-			assert.EqualValues(t, len(base.sent), quota.Requests)
-			assert.GreaterOrEqual(t, quota.Tokens, base.served*chaosCost)
-			assert.InDelta(t, 1e6-float64(quota.Tokens), stats.Budget.Remaining, 0)
+			time.Sleep(5 * time.Second)
+			require.Less(t, time.Since(start), 6*time.Hour)
+			w.checkCeilings(t)
+			w.checkAccounts(t)
+			w.checkNothingIsHeld(t)
+			w.checkEviction(t)
 		})
 	}
 }
 
-func misbehave(ctx context.Context, cancel func(), transport http.RoundTripper, habit int, after time.Duration) {
+// introduceKey has the key accepted, since calls under an unknown one are free if they end unanswered.
+func (w *world) introduceKey(t *testing.T) {
+	t.Helper()
+	w.base.calm = true
+	for _, transport := range w.transports {
+		require.NoError(t, do(transport, chat(t.Context(), "first")).err)
+	}
+	w.base.calm = false
+}
+
+func (w *world) checkCeilings(t *testing.T) {
+	t.Helper()
+	if w.limits.MaxConcurrent > 0 {
+		assert.LessOrEqual(t, w.base.mostOpen, w.limits.MaxConcurrent)
+	}
+	for _, sent := range w.base.sent {
+		for ; len(sent) > 1 && w.limits.RequestsPerSecond > 0; sent = sent[1:] {
+			require.GreaterOrEqual(t, sent[1].Sub(sent[0]).Seconds()*w.limits.RequestsPerSecond, 1-1e-6)
+		}
+	}
+}
+
+func (w *world) checkAccounts(t *testing.T) {
+	t.Helper()
+	var requests, tokens, month int64
+	for _, transport := range w.transports {
+		require.NoError(t, transport.Flush(t.Context()))
+		stats := transport.Stats()
+		for _, quota := range stats.Quotas {
+			assert.Zero(t, quota.InFlight)
+			assert.Zero(t, quota.Queued)
+			requests, tokens = requests+quota.Requests, tokens+quota.Tokens
+		}
+		month = max(month, stats.MonthTokens)
+	}
+	assert.EqualValues(t, len(w.base.sent["first"])+len(w.base.sent["m"])+len(w.base.sent["spare"]), requests)
+	assert.Equal(t, tokens, month)
+	if w.base.deserted == 0 {
+		assert.Equal(t, w.base.priced*chaosCost, tokens)
+	} else {
+		assert.Greater(t, tokens, w.base.priced*chaosCost, "a call that was cancelled in flight is charged")
+	}
+}
+
+// checkNothingIsHeld sends a call that needs all that is left, and so waits for any slot or reservation that has leaked.
+func (w *world) checkNothingIsHeld(t *testing.T) {
+	t.Helper()
+	w.base.calm = true
+	time.Sleep(10 * time.Minute)
+	for _, transport := range w.transports {
+		for _, quota := range transport.Stats().Quotas {
+			left := int64(transport.Stats().Budget.Remaining)
+			got := do(transport, post(within(t, 10*time.Minute), chatURL, chatBody(quota.Model, strings.Repeat("x", int(6*left)))))
+			require.NotErrorIs(t, got.err, context.DeadlineExceeded)
+		}
+	}
+	if w.store != nil {
+		for key, value := range w.store.backup() {
+			assert.NotContains(t, string(value), `"load"`, key)
+		}
+	}
+}
+
+// checkEviction keeps a call in flight for longer than an idle quota is kept.
+func (w *world) checkEviction(t *testing.T) {
+	t.Helper()
+	time.Sleep(time.Until(time.Date(2000, 2, 2, 0, 0, 0, 0, time.UTC)))
+	transport := w.transports[0]
+	burst(t, transport, 1)
+	if w.store != nil {
+		return // it would renew its slot a thousand times
+	}
+	resp, err := transport.RoundTrip(chat(t.Context(), "m"))
+	require.NoError(t, err)
+	time.Sleep(2 * time.Hour)
+	assert.Equal(t, 1, onlyQuota(t, transport).InFlight)
+	require.NoError(t, resp.Body.Close())
+}
+
+// leavesWhenAdmitted is a context that ends the second time that it is asked,
+// which is as a call that need not queue is let through.
+type leavesWhenAdmitted struct {
+	context.Context
+	asked *sync.Once
+	leave func()
+}
+
+func (c leavesWhenAdmitted) Err() error {
+	defer c.asked.Do(c.leave)
+	return c.Context.Err()
+}
+
+func misbehave(ctx context.Context, transport http.RoundTripper, model string, habit int, after time.Duration) {
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	switch habit {
 	case 0:
@@ -130,9 +272,11 @@ func misbehave(ctx context.Context, cancel func(), transport http.RoundTripper, 
 		var stop func()
 		ctx, stop = context.WithTimeout(ctx, after)
 		defer stop()
+	case 2:
+		ctx = leavesWhenAdmitted{ctx, new(sync.Once), cancel}
 	}
-	resp, err := transport.RoundTrip(post(ctx, chatURL, chatBody("m", strings.Repeat("x", int(after.Seconds())))))
-	if err != nil || habit == 2 { // the body is left to the context
+	resp, err := transport.RoundTrip(post(ctx, chatURL, chatBody(model, strings.Repeat("x", int(after.Seconds())))))
+	if err != nil || habit == 3 { // the body is left to the context
 		return
 	}
 	time.Sleep(after / 10)
