@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -250,15 +251,17 @@ func (w *world) checkEviction(t *testing.T) {
 }
 
 // leavesWhenAdmitted is a context that ends the second time that it is asked,
-// which is as a call that need not queue is let through.
+// which is as its call is let out of the queue.
 type leavesWhenAdmitted struct {
 	context.Context
-	asked *sync.Once
+	asked *atomic.Bool
 	leave func()
 }
 
 func (c leavesWhenAdmitted) Err() error {
-	defer c.asked.Do(c.leave)
+	if c.asked.Swap(true) {
+		c.leave()
+	}
 	return c.Context.Err()
 }
 
@@ -273,7 +276,7 @@ func misbehave(ctx context.Context, transport http.RoundTripper, model string, h
 		ctx, stop = context.WithTimeout(ctx, after)
 		defer stop()
 	case 2:
-		ctx = leavesWhenAdmitted{ctx, new(sync.Once), cancel}
+		ctx = leavesWhenAdmitted{ctx, new(atomic.Bool), cancel}
 	}
 	resp, err := transport.RoundTrip(post(ctx, chatURL, chatBody(model, strings.Repeat("x", int(after.Seconds())))))
 	if err != nil || habit == 3 { // the body is left to the context
