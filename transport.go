@@ -20,8 +20,8 @@
 // quota learns its limits from response headers; [Limits] are ceilings on top.
 // A call reserves an estimate of its tokens, waits until every limit has room,
 // and is settled at its real cost when its body ends. A burst that fits goes at
-// once, and a backlog flows evenly. After a 429 the whole quota pauses, and one
-// call probes before the rest follow.
+// once. After a 429, or while the server fails, the quota pauses, and one call
+// probes before the rest follow.
 //
 // A call queues for as long as its context lives. One that cannot be served
 // fails with a [*RefusedError] and is never sent. Whatever the server answers

@@ -24,7 +24,7 @@ const (
 	maxSilent   = 64
 )
 
-// A record is a quota, or the budget, as the store holds it. docs/redis.md describes it.
+// A record is a quota, or the budget, as the store holds it. docs/stores.md describes it.
 type record struct {
 	Version int `json:"version"`
 	Ledger  struct {
