@@ -11,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/mistralrate/mistralrate"
+	"github.com/mistralrate/mistralrate/filestore"
 	"github.com/mistralrate/mistralrate/redisstore"
 )
 
@@ -23,113 +24,125 @@ Example:
     -H "Authorization: Bearer $MISTRAL_API_KEY" -H "Content-Type: application/json" \
     -d '{"model":"mistral-small-latest","messages":[{"role":"user","content":"Hi"}]}'
 
-GET /healthz and GET /stats are answered by the proxy itself. The request header
-Mistralrate-Priority is high, normal or low. To export traces and metrics, set
-OTEL_EXPORTER_OTLP_ENDPOINT.
+The proxy itself answers /healthz, /readyz, /metrics and /stats, which is a live
+page in a browser. The request header Mistralrate-Priority is high, normal or
+low. To export traces and metrics, set OTEL_EXPORTER_OTLP_ENDPOINT.
+
+Each flag can also come from the environment: -monthly-budget is
+MISTRALRATE_MONTHLY_BUDGET. The command line wins.
 
 Flags (a ceiling, budget or wait of 0 is none):
 `
 
 const defaultPrefix = "mistralrate:"
 
+// config is what the flags and the environment ask for.
 type config struct {
-	listen      string
-	upstream    *url.URL
-	maxBuffered int64
-	options     []mistralrate.Option
+	version           bool
+	listen, logFormat string
+	upstream          *url.URL
+	options           []mistralrate.Option
+	strayVariables    []string
+
+	store         mistralrate.Store // nil for none
+	storeKind     string
+	storeRequired bool
+
+	memoryMiB, diskMiB         int64
+	callerTimeout, socketGrace time.Duration
+	keepAlive                  string
+	keepAliveInterval          time.Duration
 }
 
-// settings are the flags as they were given.
-type settings struct {
-	listen, upstream, organization string
-	limits                         mistralrate.Limits
-	budget, bufferedMiB            int64
-	retries, maxQueue              int
-	maxWait                        time.Duration
-	redis, redisPrefix             string
-	redisRequired                  bool
-}
+// addresses are checked after parsing, since the flag package would echo a password in a bad one.
+type addresses struct{ upstream, redis, redisPrefix, state string }
 
-func (s *settings) flags() *flag.FlagSet {
-	f := flag.NewFlagSet("mistralrate-proxy", flag.ContinueOnError)
-	f.SetOutput(io.Discard)
-	f.StringVar(&s.listen, "listen", "127.0.0.1:8787", "`address` to serve on")
-	f.StringVar(&s.upstream, "upstream", "https://api.mistral.ai", "`URL` that every call goes to")
-	f.Float64Var(&s.limits.RequestsPerSecond, "requests-per-second", 0, "ceiling for each model; may be below 1")
-	f.Int64Var(&s.limits.TokensPerMinute, "tokens-per-minute", 0, "ceiling for each model")
-	f.Int64Var(&s.limits.TokensPerMonth, "tokens-per-month", 0, "ceiling for each model")
-	f.IntVar(&s.limits.MaxConcurrent, "max-concurrent", 0, "ceiling on the calls in flight for each model")
-	f.Int64Var(&s.budget, "monthly-budget", 0, "`tokens` a month across all models and keys")
-	f.StringVar(&s.organization, "organization", "", "`name` under which all keys share their quotas")
-	f.IntVar(&s.retries, "max-retries", 5, "times that a call may be sent again")
-	f.DurationVar(&s.maxWait, "max-wait", 0, "longest wait in the queue, after which a call gets a 429")
-	f.IntVar(&s.maxQueue, "max-queue", 50_000, "calls that may wait for each model")
-	f.Int64Var(&s.bufferedMiB, "max-buffered-mib", 512, "memory for the request bodies of all calls, in MiB")
-	f.StringVar(&s.redis, "redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")
-	f.StringVar(&s.redisPrefix, "redis-prefix", defaultPrefix, "start of every Redis key")
-	f.BoolVar(&s.redisRequired, "redis-required", false, "refuse calls while Redis is down")
-	return f
-}
+func parseFlags(args, environ []string, help io.Writer) (*config, error) {
+	c := &config{
+		listen: "127.0.0.1:8787", logFormat: "text", memoryMiB: 512, diskMiB: 4096,
+		callerTimeout: time.Minute, socketGrace: 20 * time.Second, keepAlive: keepKnown, keepAliveInterval: 15 * time.Second,
+	}
+	var a addresses
+	f := newFlagSet()
+	c.defineFlags(f, &a)
+	var o transportFlags
+	o.defineFlags(f)
 
-func parseFlags(args []string, help io.Writer) (config, error) {
-	var s settings
-	flags := s.flags()
-	switch err := flags.Parse(args); {
+	err := f.Parse(args)
+	switch {
 	case errors.Is(err, flag.ErrHelp):
 		_, _ = io.WriteString(help, usage)
-		flags.SetOutput(help)
-		flags.PrintDefaults()
-		return config{}, err
+		f.SetOutput(help)
+		f.PrintDefaults()
+		return nil, err
 	case err != nil:
-		return config{}, fmt.Errorf("%w; see -help", err)
-	case flags.NArg() > 0:
-		return config{}, errors.New("it takes flags and no other arguments; see -help")
+		return nil, fmt.Errorf("%w; see -help", err)
+	case f.NArg() > 0:
+		return nil, errors.New("it takes flags and no other arguments; see -help")
+	case c.version:
+		return c, nil
 	}
-	if err := s.validate(); err != nil {
-		return config{}, err
+	if c.strayVariables, err = f.readEnvironment(environ); err != nil {
+		return nil, err
 	}
-	return s.config()
+	c.options = o.options()
+
+	c.upstream, err = url.Parse(a.upstream)
+	if u := c.upstream; err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || u.RawQuery != "" {
+		return nil, errors.New("-upstream must be an http or https URL with no user or query, such as https://api.mistral.ai")
+	}
+	return c, c.openStore(a)
 }
 
-func (s *settings) validate() error {
-	l := s.limits
+// defineFlags adds the flags of the proxy itself.
+func (c *config) defineFlags(f flagSet, a *addresses) {
+	f.toggle(&c.version, "version", "print the version and exit")
+	bind(f, &c.listen, hostPort, "listen", "`address` to serve on")
+	f.StringVar(&a.upstream, "upstream", "https://api.mistral.ai", "`URL` that every call goes to")
+	bind(f, &c.logFormat, oneOf("text", "json"), "log-format", "`format` of the log: text or json")
+
+	f.StringVar(&a.state, "state", "", "`directory` that keeps quotas across restarts, and shares them on this machine")
+	f.StringVar(&a.redis, "redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")
+	f.StringVar(&a.redisPrefix, "redis-prefix", defaultPrefix, "start of every Redis key")
+	f.toggle(&c.storeRequired, "store-required", "refuse calls, and fail /readyz, while the store is down")
+	f.toggle(&c.storeRequired, "redis-required", "the same as -store-required")
+
+	bind(f, &c.memoryMiB, mebibytes(1), "max-buffered-mib", "memory for the request bodies of all calls, in `MiB`")
+	bind(f, &c.diskMiB, mebibytes(0), "max-disk-mib", "room in $TMPDIR for request bodies over 8 MiB, in `MiB`")
+	bind(f, &c.callerTimeout, duration(time.Millisecond), "caller-timeout", "`time` after which a caller that stalls in sending or reading is cut off")
+	bind(f, &c.socketGrace, duration(0), "websocket-grace", "`time` that open WebSockets get to finish when the proxy stops; 0 cuts them")
+	bind(f, &c.keepAlive, oneOf(keepKnown, keepAll, keepNone), "keep-alive", "`clients` that get 102 Processing while they wait: known, all or none")
+	bind(f, &c.keepAliveInterval, duration(time.Millisecond), "keep-alive-interval", "`time` between two 102 Processing")
+}
+
+func (c *config) openStore(a addresses) error {
 	switch {
-	case (s.redisRequired || s.redisPrefix != defaultPrefix) && s.redis == "":
-		return errors.New("-redis-required and -redis-prefix need -redis")
-	case l.RequestsPerSecond < 0 || min(l.TokensPerMinute, l.TokensPerMonth, int64(l.MaxConcurrent), s.budget, int64(s.retries), int64(s.maxWait)) < 0:
-		return errors.New("no ceiling, -monthly-budget, -max-retries or -max-wait may be negative")
-	case s.maxQueue < 1:
-		return fmt.Errorf("-max-queue %d is not positive", s.maxQueue)
-	case s.bufferedMiB < 1 || s.bufferedMiB > 1<<30:
-		return fmt.Errorf("-max-buffered-mib %d is out of range", s.bufferedMiB)
+	case a.redis != "" && a.state != "":
+		return errors.New("-redis and -state are two stores: give one")
+	case a.redis != "":
+		options, err := redis.ParseURL(a.redis)
+		if err != nil {
+			return errors.New("-redis must be a URL such as redis://:password@127.0.0.1:6379/0")
+		}
+		store := redisstore.New(redis.NewClient(options))
+		store.Prefix = a.redisPrefix
+		c.store, c.storeKind = store, "redis"
+	case a.redisPrefix != defaultPrefix:
+		return errors.New("-redis-prefix needs -redis")
+	case a.state != "":
+		store, err := filestore.New(a.state)
+		if err != nil {
+			return fmt.Errorf("-state must be a directory that can be written: %w", err)
+		}
+		c.store, c.storeKind = store, "directory"
+	case c.storeRequired:
+		return errors.New("-store-required and -redis-required need -redis or -state")
+	default:
+		return nil
+	}
+	c.options = append(c.options, mistralrate.WithStore(c.store))
+	if c.storeRequired {
+		c.options = append(c.options, mistralrate.WithStoreRequired())
 	}
 	return nil
-}
-
-// config does not echo a bad URL, since it may hold a password.
-func (s *settings) config() (config, error) {
-	u, err := url.Parse(s.upstream)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || u.RawQuery != "" {
-		return config{}, errors.New("-upstream must be an http or https URL with no user or query, such as https://api.mistral.ai")
-	}
-	options := []mistralrate.Option{
-		mistralrate.WithLimits(s.limits), mistralrate.WithMonthlyBudget(s.budget),
-		mistralrate.WithMaxRetries(s.retries), mistralrate.WithMaxWait(s.maxWait), mistralrate.WithMaxQueue(s.maxQueue),
-	}
-	if s.organization != "" {
-		options = append(options, mistralrate.WithOrganization(s.organization))
-	}
-	if s.redis != "" {
-		redisOptions, err := redis.ParseURL(s.redis)
-		if err != nil {
-			return config{}, errors.New("-redis must be a URL such as redis://:password@127.0.0.1:6379/0")
-		}
-		store := redisstore.New(redis.NewClient(redisOptions))
-		store.Prefix = s.redisPrefix
-		options = append(options, mistralrate.WithStore(store))
-	}
-	if s.redisRequired {
-		options = append(options, mistralrate.WithStoreRequired())
-	}
-	return config{s.listen, u, s.bufferedMiB << 20, options}, nil
 }

@@ -12,68 +12,79 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"runtime"
+	"runtime/debug"
 	"syscall"
 	"time"
 
 	"github.com/redis/go-redis/v9"
-
-	"github.com/mistralrate/mistralrate"
 )
 
 func main() {
-	c, err := parseFlags(os.Args[1:], os.Stderr)
-	if errors.Is(err, flag.ErrHelp) {
-		return
-	} else if err != nil {
+	c, err := parseFlags(os.Args[1:], os.Environ(), os.Stderr)
+	switch {
+	case errors.Is(err, flag.ErrHelp):
+	case err != nil:
 		fmt.Fprintln(os.Stderr, "mistralrate-proxy:", err)
 		os.Exit(2)
-	}
-	if err := run(c, slog.New(slog.NewTextHandler(os.Stderr, nil))); err != nil {
-		fmt.Fprintln(os.Stderr, "mistralrate-proxy:", err)
-		os.Exit(1)
+	case c.version:
+		fmt.Println("mistralrate-proxy", version(), runtime.Version())
+	default:
+		logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
+		if c.logFormat == "json" {
+			logger = slog.New(slog.NewJSONHandler(os.Stderr, nil))
+		}
+		if err := run(c, logger); err != nil {
+			logger.Error("mistralrate-proxy failed", "error", err)
+			os.Exit(1)
+		}
 	}
 }
 
-func run(c config, logger *slog.Logger) error {
-	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
+// version is the module's, or that of the commit that was built.
+func version() string {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		return info.Main.Version
+	}
+	return "(unknown)"
+}
+
+func run(c *config, logger *slog.Logger) error {
+	signalled, restore := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
+	defer restore()
+	ctx, stop := context.WithCancel(context.Background())
 	defer stop()
-	flush, err := startTelemetry(ctx)
+	context.AfterFunc(signalled, func() { restore(); stop() }) // in this order, so that a second signal kills
+
+	for _, name := range c.strayVariables {
+		logger.Warn("ignoring a variable that matches no flag", "name", name)
+	}
+	redis.SetLogger(quiet{}) // the transport logs each outage once
+	flush, err := startTelemetry(ctx, logger)
 	if err != nil {
 		return err
 	}
-	defer flush(logger)
+	defer flush()
 
-	redis.SetLogger(quiet{}) // the transport logs each outage once
-	base := http.DefaultTransport.(*http.Transport).Clone()
-	base.MaxIdleConnsPerHost = base.MaxIdleConns // there is only one host
-	transport := mistralrate.NewTransport(base, append(c.options, mistralrate.WithLogger(logger))...)
-	if err := transport.Err(); err != nil {
+	h, err := newHandler(c, newBase(), logger)
+	if err != nil {
 		return err
 	}
-
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.listen)
 	if err != nil {
 		return err
 	}
-	server := &http.Server{
-		Handler:           newHandler(c.upstream, transport, c.maxBuffered, logger),
-		ReadHeaderTimeout: 10 * time.Second,
-		MaxHeaderBytes:    64 << 10,
-		IdleTimeout:       2 * time.Minute,
-		ErrorLog:          slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
-	}
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
-	logger.Info("listening", "address", listener.Addr().String(), "upstream", c.upstream.String())
+	logger.Info("listening", "address", listener.Addr().String(), "upstream", c.upstream.String(), "version", version())
+	return errors.Join(h.serve(ctx, listener), h.transport.Flush(context.Background()))
+}
 
-	select {
-	case err := <-failed:
-		return err
-	case <-ctx.Done():
-	}
-	stop()
-	logger.Info("finishing the calls under way; signal again to stop now")
-	return errors.Join(server.Shutdown(context.Background()), transport.Flush(context.Background()))
+// newBase returns the transport that reaches the upstream.
+func newBase() *http.Transport {
+	base := http.DefaultTransport.(*http.Transport).Clone()
+	base.MaxIdleConnsPerHost = base.MaxIdleConns // there is only one host
+	// Calls share one HTTP/2 connection, and would all hang on one that has gone silent.
+	base.HTTP2 = &http.HTTP2Config{SendPingTimeout: 15 * time.Second, PingTimeout: 15 * time.Second}
+	return base
 }
 
 type quiet struct{}

@@ -3,99 +3,144 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/go-logr/logr"
+	"go.opentelemetry.io/contrib/propagators/autoprop"
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetricgrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetrichttp"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
+	"go.opentelemetry.io/otel/exporters/prometheus"
 	"go.opentelemetry.io/otel/propagation"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 )
 
+// Contrib's autoexport cannot stand in for this file: it fails on a list of
+// exporters and on capitals, both of which the specification allows.
+
 const (
 	overGRPC = "grpc"
 	overHTTP = "http/protobuf"
+	overJSON = "http/json" // the span exporter reads this itself, and metrics go as protobuf
 )
 
-// protocolFor is how the environment says to export "TRACES" or "METRICS", or
-// is empty for not at all. Nothing is exported unless a variable asks for it.
-func protocolFor(signal string) (string, error) {
-	setting := func(name string) string {
-		return cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_"+signal+"_"+name), os.Getenv("OTEL_EXPORTER_OTLP_"+name))
+// startTelemetry installs the global providers, and returns a function that
+// sends what they still hold. A bad OTEL_* value is logged and ignored.
+func startTelemetry(ctx context.Context, logger *slog.Logger) (flush func(), _ error) {
+	warn := func(err error) {
+		if err != nil {
+			logger.Warn("telemetry", "error", err)
+		}
 	}
-	exporter, protocol := os.Getenv("OTEL_"+signal+"_EXPORTER"), cmp.Or(setting("PROTOCOL"), overHTTP)
-	switch {
-	case strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true"), exporter == "none", exporter == "" && setting("ENDPOINT") == "":
-		return "", nil
-	case exporter != "" && exporter != "otlp":
-		return "", fmt.Errorf("OTEL_%s_EXPORTER is %q, and only otlp and none are supported", signal, exporter)
-	case protocol != overGRPC && protocol != overHTTP:
-		return "", fmt.Errorf("the OTLP protocol is %q, and only %s and %s are supported", protocol, overGRPC, overHTTP)
-	}
-	return protocol, nil
-}
-
-// startTelemetry installs the global providers, and returns a function that sends what they still hold.
-func startTelemetry(ctx context.Context) (flush func(*slog.Logger), _ error) {
-	otel.SetTextMapPropagator(propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, propagation.Baggage{}))
+	otel.SetErrorHandler(otel.ErrorHandlerFunc(warn))
+	otel.SetLogger(logr.FromSlogHandler(logger.Handler()))
+	otel.SetTextMapPropagator(newPropagator(logger))
 	service, err := resource.New(ctx,
-		resource.WithAttributes(attribute.String("service.name", "mistralrate-proxy")), resource.WithTelemetrySDK(), resource.WithFromEnv())
+		resource.WithAttributes(attribute.String("service.name", "mistralrate-proxy"), attribute.String("service.version", version())),
+		resource.WithTelemetrySDK(), resource.WithFromEnv())
+	warn(err) // the attributes that could be read are there
+
+	scraped, err := prometheus.New()
 	if err != nil {
 		return nil, err
 	}
-	stopTraces, errTraces := startTraces(ctx, service)
-	stopMetrics, errMetrics := startMetrics(ctx, service)
-	return func(logger *slog.Logger) {
+	readers := []sdkmetric.Option{sdkmetric.WithResource(service), sdkmetric.WithReader(scraped)}
+	if exporter, err := newMetricExporter(ctx, protocolFor("METRICS", logger)); err != nil {
+		warn(err)
+	} else if exporter != nil {
+		readers = append(readers, sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)))
+	}
+	meters := sdkmetric.NewMeterProvider(readers...)
+	otel.SetMeterProvider(meters)
+	stops := []func(context.Context) error{meters.Shutdown}
+
+	if exporter, err := newSpanExporter(ctx, protocolFor("TRACES", logger)); err != nil {
+		warn(err)
+	} else if exporter != nil {
+		tracers := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(service))
+		otel.SetTracerProvider(tracers)
+		stops = append(stops, tracers.Shutdown)
+	}
+
+	return func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 		defer cancel()
-		if err := errors.Join(stopTraces(ctx), stopMetrics(ctx)); err != nil {
-			logger.Warn("the last telemetry was not sent", "error", err)
+		for _, stop := range slices.Backward(stops) {
+			warn(stop(ctx))
 		}
-	}, errors.Join(errTraces, errMetrics)
+	}, nil
 }
 
-func nothingToStop(context.Context) error { return nil }
-
-func startTraces(ctx context.Context, service *resource.Resource) (stop func(context.Context) error, _ error) {
-	var exporter sdktrace.SpanExporter
-	protocol, err := protocolFor("TRACES")
+func newMetricExporter(ctx context.Context, protocol string) (sdkmetric.Exporter, error) {
 	switch protocol {
 	case overGRPC:
-		exporter, err = otlptracegrpc.New(ctx)
-	case overHTTP:
-		exporter, err = otlptracehttp.New(ctx)
+		return otlpmetricgrpc.New(ctx)
+	case overHTTP, overJSON:
+		return otlpmetrichttp.New(ctx)
 	}
-	if protocol == "" || err != nil {
-		return nothingToStop, err
-	}
-	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(service))
-	otel.SetTracerProvider(provider)
-	return provider.Shutdown, nil
+	return nil, nil
 }
 
-func startMetrics(ctx context.Context, service *resource.Resource) (stop func(context.Context) error, _ error) {
-	var exporter sdkmetric.Exporter
-	protocol, err := protocolFor("METRICS")
+func newSpanExporter(ctx context.Context, protocol string) (sdktrace.SpanExporter, error) {
 	switch protocol {
 	case overGRPC:
-		exporter, err = otlpmetricgrpc.New(ctx)
-	case overHTTP:
-		exporter, err = otlpmetrichttp.New(ctx)
+		return otlptracegrpc.New(ctx)
+	case overHTTP, overJSON:
+		return otlptracehttp.New(ctx)
 	}
-	if protocol == "" || err != nil {
-		return nothingToStop, err
-	}
-	provider := sdkmetric.NewMeterProvider(sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)), sdkmetric.WithResource(service))
-	otel.SetMeterProvider(provider)
-	return provider.Shutdown, nil
+	return nil, nil
 }
+
+// choices reads a variable that lists some of known, in any case. It logs and drops the rest.
+func choices(variable string, logger *slog.Logger, known ...string) []string {
+	return slices.DeleteFunc(split(strings.ToLower(os.Getenv(variable)), ","), func(name string) bool {
+		unknown := !slices.Contains(known, name)
+		if unknown {
+			logger.Warn("ignoring a value that is not supported", "name", variable, "value", name, "supported", known)
+		}
+		return unknown
+	})
+}
+
+// protocolFor is how the environment says to export "TRACES" or "METRICS", or
+// is empty for not at all. Nothing is exported unless a variable asks for it.
+func protocolFor(signal string, logger *slog.Logger) string {
+	const otlp = "OTEL_EXPORTER_OTLP_"
+	exporters := choices("OTEL_"+signal+"_EXPORTER", logger, "otlp", "prometheus", "none")
+	hasEndpoint := cmp.Or(os.Getenv(otlp+signal+"_ENDPOINT"), os.Getenv(otlp+"ENDPOINT")) != ""
+	wanted := slices.Contains(exporters, "otlp") || len(exporters) == 0 && hasEndpoint
+	if !wanted || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
+		return ""
+	}
+	return slices.Concat(
+		choices(otlp+signal+"_PROTOCOL", logger, overGRPC, overHTTP, overJSON),
+		choices(otlp+"PROTOCOL", logger, overGRPC, overHTTP, overJSON),
+		[]string{overHTTP})[0]
+}
+
+func newPropagator(logger *slog.Logger) propagation.TextMapPropagator {
+	names := choices("OTEL_PROPAGATORS", logger, "tracecontext", "baggage", "b3", "b3multi", "jaeger", "xray", "ottrace", "none")
+	if len(names) == 0 {
+		names = []string{"tracecontext", "baggage"}
+	}
+	propagator, _ := autoprop.TextMapPropagator(names...) // it knows all these names
+	if len(propagator.Fields()) == 0 {
+		return noPropagator{propagator}
+	}
+	return propagator
+}
+
+// noPropagator claims a field, since the transport takes a propagator with none
+// for one that was never set, and sends traceparent itself.
+type noPropagator struct{ propagation.TextMapPropagator }
+
+func (noPropagator) Fields() []string { return []string{"none"} }

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"math"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/mistralrate/mistralrate"
+)
+
+// maxRetryAfter caps the header, since some SDKs sleep for as long as it says.
+const maxRetryAfter = time.Minute
+
+// An apiError is an answer of the proxy's own.
+type apiError struct {
+	status        int
+	code, message string
+	wait          time.Duration // zero if unknown
+	final         bool          // the call has been retried, or a retry is hopeless
+}
+
+func (e apiError) Error() string { return e.message }
+
+func newError(status int, code, message string) apiError {
+	return apiError{status: status, code: code, message: "mistralrate-proxy: " + message}
+}
+
+var (
+	errBadTarget   = newError(http.StatusBadRequest, "bad_target", "use the proxy as the server's URL, not as an HTTP proxy")
+	errBadPriority = newError(http.StatusBadRequest, "bad_priority", priorityHeader+" must be high, normal or low")
+	errTooLarge    = newError(http.StatusRequestEntityTooLarge, "body_too_large", "the body needs more memory than -max-buffered-mib allows")
+	errMemoryFull  = newError(http.StatusTooManyRequests, "memory_full", "the bodies of the calls under way fill the memory of -max-buffered-mib")
+	errDraining    = newError(http.StatusServiceUnavailable, "draining", "the proxy is stopping, and takes no new calls")
+)
+
+func bodyError(err error) apiError {
+	if e, ok := errors.AsType[apiError](err); ok {
+		return e
+	}
+	return newError(http.StatusBadRequest, "bad_body", "reading the request's body: "+err.Error())
+}
+
+func upstreamError(err error) apiError {
+	return newError(http.StatusBadGateway, "upstream_failed", "no answer from the upstream: "+err.Error())
+}
+
+func refusalError(r *mistralrate.RefusedError) apiError {
+	e := apiError{status: http.StatusTooManyRequests, code: string(r.Reason), message: r.Error(), wait: r.Wait}
+	if r.Reason == mistralrate.ReasonMonthSpent || r.Reason == mistralrate.ReasonQuotaClosed {
+		e.wait, e.final = cmp.Or(r.Wait, maxRetryAfter), true
+	}
+	return e
+}
+
+// failCall answers a call for which the transport has no response.
+func (h *handler) failCall(w http.ResponseWriter, r *http.Request, err error) {
+	e := upstreamError(err)
+	if refused, ok := errors.AsType[*mistralrate.RefusedError](err); ok {
+		e = refusalError(refused) // the transport has logged and counted it
+	} else if r.Context().Err() == nil { // otherwise the caller has hung up
+		h.errors.note(r.Context(), e.code, e.message)
+	}
+	e.final = e.final || attemptsOf(r).Load() > 1
+	h.writeError(w, r, e)
+}
+
+// reject logs, counts and writes e.
+func (h *handler) reject(w http.ResponseWriter, r *http.Request, e apiError) {
+	h.errors.note(r.Context(), e.code, e.message)
+	h.writeError(w, r, e)
+}
+
+// errorBody has Mistral's members, and OpenAI's beside them, so that every SDK shows the message.
+type errorBody struct {
+	Object string `json:"object"`
+	errorDetail
+	OpenAI errorDetail `json:"error"`
+}
+
+type errorDetail struct {
+	Message string  `json:"message"`
+	Type    string  `json:"type"`
+	Param   *string `json:"param"`
+	Code    string  `json:"code"`
+}
+
+func (h *handler) writeError(w http.ResponseWriter, r *http.Request, e apiError) {
+	detail := errorDetail{Message: e.message, Type: "invalid_request_error", Code: e.code}
+	if e.status == http.StatusTooManyRequests {
+		detail.Type = "rate_limited"
+	} else if e.status >= http.StatusInternalServerError {
+		detail.Type = "unreachable_backend"
+	}
+	header := w.Header()
+	if e.status == http.StatusTooManyRequests || e.status == http.StatusServiceUnavailable {
+		header.Set("Retry-After", strconv.Itoa(max(1, int(math.Ceil(min(e.wait, maxRetryAfter).Seconds())))))
+	}
+	if e.final {
+		header.Set("X-Should-Retry", "false")
+	}
+	if h.origins.recall(header, r) {
+		header.Add("Access-Control-Expose-Headers", "Retry-After, X-Should-Retry")
+	}
+	header.Set("Content-Type", "application/json")
+	w.WriteHeader(e.status)
+	_ = json.NewEncoder(w).Encode(errorBody{Object: "error", errorDetail: detail, OpenAI: detail})
+}

@@ -1,0 +1,172 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+// pipes is a network in memory, on which synctest's clock runs.
+type pipes struct {
+	conns chan net.Conn
+	close func()
+}
+
+func newPipes() pipes {
+	conns := make(chan net.Conn)
+	return pipes{conns, sync.OnceFunc(func() { close(conns) })}
+}
+
+func (p pipes) Addr() net.Addr { return &net.TCPAddr{} }
+func (p pipes) Close() error   { p.close(); return nil }
+
+func (p pipes) Accept() (net.Conn, error) {
+	if conn, ok := <-p.conns; ok {
+		return conn, nil
+	}
+	return nil, net.ErrClosed
+}
+
+func (p pipes) dial() net.Conn {
+	near, far := net.Pipe()
+	p.conns <- far
+	return near
+}
+
+// simulate runs the proxy in a synctest bubble, and returns a function that sends it raw text.
+func simulate(t *testing.T, upstream http.RoundTripper, args ...string) (*handler, func(text string) *bufio.Reader) {
+	t.Helper()
+	c, err := parseFlags(append(args, "-upstream", "http://127.0.0.1:1"), nil, io.Discard)
+	require.NoError(t, err)
+	h, err := newHandler(c, upstream, slog.New(slog.DiscardHandler))
+	require.NoError(t, err)
+	network := newPipes()
+	var serving sync.WaitGroup
+	serving.Go(func() { assert.NoError(t, h.serve(t.Context(), network)) })
+	t.Cleanup(serving.Wait)
+	return h, func(text string) *bufio.Reader {
+		conn := network.dial()
+		t.Cleanup(func() { _ = conn.Close() })
+		_, err := io.WriteString(conn, text)
+		require.NoError(t, err)
+		return bufio.NewReader(conn)
+	}
+}
+
+// statusOf makes a chat through a simulated proxy.
+func statusOf(t *testing.T, call func(string) *bufio.Reader) (status int, body string) {
+	t.Helper()
+	resp, err := http.ReadResponse(call(postHead(len(chatBody))+chatBody), nil)
+	require.NoError(t, err)
+	defer func() { _ = resp.Body.Close() }()
+	text, err := io.ReadAll(resp.Body)
+	require.NoError(t, err)
+	return resp.StatusCode, string(text)
+}
+
+func answeringAfter(d time.Duration) *mistraltest.Server {
+	return mistraltest.NewServer(mistraltest.Config{Reply: func(c mistraltest.Call) mistraltest.Reply {
+		reply := mistraltest.DefaultReply(c)
+		reply.Duration = d
+		return reply
+	}})
+}
+
+func TestOnlyACallerThatStopsReadingLosesItsSlot(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const stream = `{"model":"m","stream":true}`
+		h, call := simulate(t, answeringAfter(20*time.Minute), "-max-concurrent", "1") // minutes between words
+		_, err := call(postHead(len(stream)) + stream).ReadString('\n')
+		require.NoError(t, err)
+		patient := call(postHead(len(stream)) + stream)
+		time.Sleep(5 * time.Minute)
+		assert.Zero(t, h.transport.Stats().Quotas[0].Queued)
+
+		resp, err := http.ReadResponse(patient, nil)
+		require.NoError(t, err)
+		defer func() { _ = resp.Body.Close() }()
+		text, err := io.ReadAll(resp.Body)
+		require.NoError(t, err)
+		assert.Contains(t, string(text), "[DONE]")
+	})
+}
+
+// A fadingConn drops everything once it is silent, as a path that has lost its state does.
+type fadingConn struct {
+	net.Conn
+	silent *atomic.Bool
+}
+
+func (c fadingConn) Write(p []byte) (int, error) {
+	if c.silent.Load() {
+		return len(p), nil
+	}
+	return c.Conn.Write(p)
+}
+
+func TestASilentHTTP2ConnectionIsReplaced(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var http2 http.Protocols
+		http2.SetUnencryptedHTTP2(true)
+		network, upstream := newPipes(), &http.Server{Handler: unlimited(), Protocols: &http2}
+		go func() { _ = upstream.Serve(network) }()
+		defer func() { _ = upstream.Close() }()
+
+		var latest atomic.Pointer[atomic.Bool]
+		base := newBase()
+		base.Protocols, base.Proxy = &http2, nil
+		base.DialContext = func(context.Context, string, string) (net.Conn, error) {
+			latest.Store(new(atomic.Bool))
+			return fadingConn{network.dial(), latest.Load()}, nil
+		}
+		_, call := simulate(t, base)
+		for range 2 {
+			began := time.Now()
+			line, err := call(postHead(len(chatBody)) + chatBody).ReadString('\n')
+			require.NoError(t, err)
+			assert.Equal(t, "HTTP/1.1 200 OK\r\n", line)
+			assert.Less(t, time.Since(began), 35*time.Second)
+			synctest.Wait()
+			latest.Load().Store(true)
+		}
+	})
+}
+
+func TestWhoIsKeptAlive(t *testing.T) {
+	const python, requests = "HTTP/1.1\r\nUser-Agent: mistral-client-python/2.5.0", "HTTP/1.1\r\nUser-Agent: python-requests/2.32.3"
+	for _, c := range []struct {
+		mode, head string
+		want       int
+	}{
+		{keepKnown, python, 26},
+		{keepKnown, requests, 0},
+		{keepKnown, "HTTP/1.1\r\nUser-Agent: PycURL/7.45 libcurl/8.5", 0},
+		{keepKnown, "HTTP/1.1", 0},
+		{keepKnown, python + "\r\nX-Forwarded-For: 127.0.0.1", 0},
+		{keepNone, python, 0},
+		{keepAll, requests, 26},
+		{keepAll, "HTTP/1.0", 0},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			_, call := simulate(t, answeringAfter(400*time.Second), "-keep-alive", c.mode)
+			got, err := io.ReadAll(call(strings.Replace(postHead(len(chatBody)), "HTTP/1.1", c.head+"\r\nConnection: close", 1) + chatBody))
+			require.NoError(t, err)
+			assert.Equal(t, c.want, strings.Count(string(got), "102 Processing"), c)
+			assert.Regexp(t, `(?s)^(HTTP/1.1 102 Processing\r\n\r\n)*HTTP/1.. 200 OK.*Bonjour`, string(got))
+		})
+	}
+}

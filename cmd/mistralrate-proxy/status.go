@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+	_ "embed"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/mistralrate/mistralrate"
+)
+
+//go:embed stats.html
+var statsPage string
+
+const pagePolicy = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'; frame-ancestors 'none'"
+
+// status is the JSON of /stats.
+type status struct {
+	mistralrate.Stats
+	Proxy proxyStatus `json:"proxy"`
+}
+
+type proxyStatus struct {
+	underWay
+	Version       string           `json:"version"`
+	Store         string           `json:"store,omitempty"`
+	StoreRequired bool             `json:"store_required,omitempty"`
+	Errors        map[string]int64 `json:"errors"`
+}
+
+func healthz(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") }
+
+func (h *handler) readyz(w http.ResponseWriter, r *http.Request) {
+	if left := h.traffic.current(); left.Draining {
+		http.Error(w, fmt.Sprintf("draining: calls=%d websockets=%d", left.Calls, left.WebSockets), http.StatusServiceUnavailable)
+		return
+	}
+	if h.storeRequired {
+		// It writes, since a store that is full or read-only fails calls too.
+		if err := h.probeStore(r.Context(), strconv.AppendInt(nil, time.Now().UnixNano(), 10)); err != nil {
+			http.Error(w, "the store is down: "+err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+	}
+	healthz(w, r)
+}
+
+// probeStore asks the store itself, which the transport does only for calls. A nil value only reads.
+func (h *handler) probeStore(ctx context.Context, value []byte) error {
+	return h.store.Update(ctx, "probe", func([]byte, time.Time) ([]byte, time.Duration, error) { return value, time.Minute, nil })
+}
+
+func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
+	header := w.Header()
+	header.Set("Vary", "Accept")
+	header.Set("Cache-Control", "no-store")
+	header.Set("X-Content-Type-Options", "nosniff")
+	// Java's HttpURLConnection asks for HTML unless it is told otherwise.
+	if strings.Contains(r.Header.Get("Accept"), "text/html") && !strings.HasPrefix(r.UserAgent(), "Java/") {
+		header.Set("Content-Type", "text/html; charset=utf-8")
+		header.Set("Content-Security-Policy", pagePolicy)
+		_, _ = io.WriteString(w, statsPage)
+		return
+	}
+
+	s := status{h.transport.Stats(), proxyStatus{h.traffic.current(), version(), h.storeKind, h.storeRequired, h.errors.totals()}}
+	if h.store != nil && s.StoreError == "" {
+		if err := h.probeStore(r.Context(), nil); err != nil {
+			s.StoreError = err.Error()
+		}
+	}
+	header.Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(s)
+}

@@ -1,0 +1,46 @@
+package main
+
+import (
+	"net/http"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/mistralrate/mistralrate/internal/redistest"
+)
+
+func TestReadinessFollowsARequiredStoreWithNoCallMade(t *testing.T) {
+	t.Parallel()
+	redis := redistest.Start(t)
+	url := "redis://" + redis.Addr
+	required, optional := inProcess(t, unlimited(), "-redis", url, "-redis-required").url, inProcess(t, unlimited(), "-redis", url).url
+	ready := func() bool { return get(t, required+"/readyz").status == http.StatusOK }
+	await(t, "readiness", ready)
+
+	if redis.Real {
+		assert.NoError(t, redis.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
+		assert.False(t, ready(), "a store that takes no writes")
+	}
+	redis.Stop()
+	got := get(t, required+"/readyz")
+	assert.Equal(t, http.StatusServiceUnavailable, got.status)
+	assert.Contains(t, got.body, "the store is down")
+	assert.Equal(t, http.StatusOK, get(t, required+"/healthz").status)
+	assert.Equal(t, http.StatusOK, get(t, optional+"/readyz").status)
+	assert.NotEmpty(t, statsOf(t, optional).StoreError)
+
+	redis.Restart()
+	await(t, "readiness again", ready)
+}
+
+func TestOnlyBrowsersGetThePage(t *testing.T) {
+	proxy := inProcess(t, unlimited()).url
+	for want, clients := range map[string][][]string{
+		"text/html":        {{"Accept", "text/html,application/xhtml+xml,*/*;q=0.8"}},
+		"application/json": {{}, {"Accept", "*/*"}, {"Accept", "text/html, image/gif, */*; q=.2", "User-Agent", "Java/17.0.15"}},
+	} {
+		for _, headers := range clients {
+			assert.Contains(t, get(t, proxy+"/stats", headers...).header.Get("Content-Type"), want, headers)
+		}
+	}
+}
