@@ -1,0 +1,123 @@
+//go:build unix
+
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate/internal/redistest"
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+// A browser is a page in Chromium, driven by browser.mjs.
+type browser struct {
+	commands io.Writer
+	replies  *json.Decoder
+}
+
+func openBrowser(t *testing.T) browser {
+	t.Helper()
+	cmd := node(t, "browser.mjs", need(t, "chromium"))
+	commands, err := cmd.StdinPipe()
+	require.NoError(t, err)
+	replies, err := cmd.StdoutPipe()
+	require.NoError(t, err)
+	cmd.Cancel, cmd.WaitDelay = commands.Close, patience // so that it closes Chromium
+	require.NoError(t, cmd.Start())
+	t.Cleanup(func() { _ = cmd.Wait() })
+	return browser{commands, json.NewDecoder(replies)}
+}
+
+// do returns the command's result, as JSON.
+func (b browser) do(t *testing.T, command string) string {
+	t.Helper()
+	_, err := fmt.Fprintln(b.commands, strings.ReplaceAll(command, "\n", " "))
+	require.NoError(t, err)
+	var reply struct {
+		Value json.RawMessage
+		Error string
+	}
+	require.NoError(t, b.replies.Decode(&reply))
+	require.Empty(t, reply.Error, command)
+	return string(reply.Value)
+}
+
+func (b browser) awaitText(t *testing.T, texts ...string) {
+	t.Helper()
+	for _, text := range texts {
+		b.do(t, "wait document.body.innerText.includes("+strconv.Quote(text)+")")
+	}
+}
+
+func TestInChromium(t *testing.T) {
+	if testing.Short() {
+		t.Skip("waits for the page to draw its chart")
+	}
+	t.Parallel()
+	b := openBrowser(t)
+	t.Run("the live page", func(t *testing.T) { testTheLivePage(t, b) })
+	t.Run("a page of another origin", func(t *testing.T) { testAnotherOrigin(t, b) })
+}
+
+func testTheLivePage(t *testing.T, b browser) {
+	const model = `<img src=/x onerror="window.ran=1"></script>&amp;`
+	api := mistraltest.NewServer(mistraltest.Config{
+		Limits: []mistraltest.Limit{{Resource: mistraltest.Tokens, Max: 50_000}},
+		Reply: func(c mistraltest.Call) mistraltest.Reply {
+			if c.Number == 2 {
+				return mistraltest.Reply{Fault: mistraltest.OverCapacity()}
+			}
+			return mistraltest.Reply{PromptTokens: 1000}
+		},
+	})
+	redis := redistest.Start(t)
+	proxy := inProcess(t, api, "-redis", "redis://"+redis.Addr, "-monthly-budget", "8000", "-model-limits", "slow=requests-per-second:0.001")
+	chat := func(model string) int {
+		return post(t.Context(), proxy.url, strings.Replace(chatBody, `"m"`, strconv.Quote(model), 1)).status
+	}
+	b.do(t, "goto "+proxy.url+"/stats")
+	b.awaitText(t, "Live", "No call has come yet.", "Redis is up")
+
+	require.Equal(t, http.StatusOK, chat(model))
+	b.awaitText(t, model, "tokens per minute", "of 50,000 left")
+	require.Equal(t, http.StatusOK, chat(model))
+	b.awaitText(t, "2,000 of 8,000 tokens", "sent 3", "429s 1")
+	b.do(t, `wait document.querySelector("rect.calls") && document.querySelector("rect.limited") && document.querySelector("polyline").points.length`)
+	assert.Equal(t, `"25%"`, b.do(t, `eval document.querySelector("#month .bar div").style.width`))
+	assert.Equal(t, `[0,null]`, b.do(t, `eval [document.images.length, window.ran]`))
+
+	require.Equal(t, http.StatusOK, chat("slow"))
+	slow := `{"model":"slow"}`
+	queued := dial(t, proxy.url, postHead(len(slow))+slow)
+	b.awaitText(t, "1 queued", "Waiting for: configured requests per second")
+	redis.Stop()
+	b.awaitText(t, "Redis is down")
+	proxy.stop()
+	b.awaitText(t, "Draining", "1 call")
+	assert.JSONEq(t, `{"requests":["`+proxy.url+`/stats"],"errors":[]}`, b.do(t, "seen"))
+
+	require.NoError(t, queued.Close())
+	b.awaitText(t, "No answer from the proxy")
+}
+
+func testAnotherOrigin(t *testing.T, b browser) {
+	site := serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<!doctype html>") }))
+	proxy := inProcess(t, allowing(func(origin string) bool { return origin == site }, unlimited()),
+		"-requests-per-second", "0.001", "-max-wait", "1s").url
+	b.do(t, "goto "+site)
+	call := `eval fetch("` + proxy + chatPath + `", {method: "POST", body: ` + strconv.Quote(chatBody) + `,
+		headers: {"Authorization": "Bearer key", "Content-Type": "application/json", "Mistralrate-Priority": "high"}})
+		.then(async (r) => [r.status, r.headers.get("Retry-After"), (await r.json()).error?.code])`
+	assert.JSONEq(t, `[200,null,null]`, b.do(t, call))
+	assert.JSONEq(t, `[429,"60","wait_too_long"]`, b.do(t, call))
+	assert.Equal(t, `"Failed to fetch"`, b.do(t, `eval fetch("`+proxy+`/stats").then((r) => r.text(), (error) => error.message)`))
+}
