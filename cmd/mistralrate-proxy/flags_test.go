@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/mistralrate/mistralrate/internal/redistest"
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
@@ -35,7 +36,26 @@ func TestEveryFlagIsInTheDocs(t *testing.T) {
 	f := newFlagSet()
 	new(config).defineFlags(f, &addresses{})
 	new(transportFlags).defineFlags(f)
-	f.VisitAll(func(each *flag.Flag) { assert.True(t, strings.Contains(string(docs), "`-"+each.Name+"`"), each.Name) })
+	f.VisitAll(func(each *flag.Flag) { assert.Contains(t, string(docs), "`-"+each.Name+"`") })
+}
+
+func TestTheFirstReleasesFlags(t *testing.T) {
+	t.Parallel()
+	redis := redistest.Start(t)
+	proxy := inProcess(t, unlimited(), strings.Fields(`-listen localhost:0 -requests-per-second 2.5 -tokens-per-minute 10_000
+		-tokens-per-month 90000 -max-concurrent 3 -monthly-budget 70000 -organization acme -max-retries 0 -max-wait 0 -max-queue 1
+		-max-buffered-mib 1 -redis-required -redis-prefix team: -redis redis://`+redis.Addr)...).url
+	await(t, "a call", func() bool { return post(t.Context(), proxy, chatBody).status == http.StatusOK })
+
+	stats := statsOf(t, proxy)
+	limits := []float64{stats.Budget.Limit}
+	for _, l := range stats.Quotas[0].Limits {
+		limits = append(limits, l.Limit)
+	}
+	assert.ElementsMatch(t, []float64{2.5, 10_000, 90_000, 3, 70_000}, limits)
+	assert.Equal(t, "acme", stats.Quotas[0].Account)
+	assert.True(t, stats.Proxy.StoreRequired)
+	assert.NotEmpty(t, redis.Client().Keys(t.Context(), "team:*").Val())
 }
 
 func TestABadValueSaysWhatAGoodOneLooksLike(t *testing.T) {
@@ -80,7 +100,7 @@ func TestABadValueSaysWhatAGoodOneLooksLike(t *testing.T) {
 
 func TestTheEnvironment(t *testing.T) {
 	c, err := parseFlags([]string{"-listen", "127.0.0.1:1"}, []string{
-		"MISTRALRATE_LISTEN=not even read", "MISTRALRATE_CALLER_TIMEOUT= 5s\r", "MISTRALRATE_LOG_FORMAT=JSON", "MISTRALRATE_MAX_WAIT=",
+		"MISTRALRATE_LISTEN=not even read", "MISTRALRATE_CALLER_TIMEOUT= 5s\r", "mistralrate_log_format=JSON", "MISTRALRATE_MAX_WAIT=",
 		"MISTRALRATE_MAX_RETRIES=5", "MISTRALRATE_VERSION=1.2.3", "MISTRALRATE_MONTLY_BUDGET=1", "KEEP_ALIVE=none",
 	}, io.Discard)
 	require.NoError(t, err)

@@ -65,7 +65,7 @@ func (f flagSet) given(name string) (yes bool) {
 func (f flagSet) readEnvironment(environ []string) (strays []string, _ error) {
 	for _, entry := range environ {
 		variable, value, _ := strings.Cut(entry, "=")
-		suffix, ours := strings.CutPrefix(variable, variablePrefix)
+		suffix, ours := strings.CutPrefix(strings.ToUpper(variable), variablePrefix)
 		name, value := strings.ToLower(strings.ReplaceAll(suffix, "_", "-")), strings.TrimSpace(value)
 		switch {
 		case !ours || value == "" || f.given(name):
