@@ -65,6 +65,7 @@ func TestInChromium(t *testing.T) {
 	t.Parallel()
 	b := openBrowser(t)
 	t.Run("the live page", func(t *testing.T) { testTheLivePage(t, b) })
+	t.Run("many quotas", func(t *testing.T) { testManyQuotas(t, b) })
 	t.Run("a page of another origin", func(t *testing.T) { testAnotherOrigin(t, b) })
 }
 
@@ -107,6 +108,17 @@ func testTheLivePage(t *testing.T, b browser) {
 
 	require.NoError(t, queued.Close())
 	b.awaitText(t, "No answer from the proxy")
+}
+
+func testManyQuotas(t *testing.T, b browser) {
+	proxy := inProcess(t, unlimited()).url
+	for i := range 60 {
+		post(t.Context(), proxy, strings.Replace(chatBody, `"m"`, fmt.Sprintf(`"a%d"`, i), 1))
+	}
+	burst(t, 2, process{url: proxy})
+	b.do(t, "goto "+proxy+"/stats")
+	b.awaitText(t, "the 50 busiest of 61 quotas", "sent 2")
+	assert.Equal(t, "50", b.do(t, `eval document.querySelectorAll("article").length`))
 }
 
 func testAnotherOrigin(t *testing.T, b browser) {

@@ -105,6 +105,18 @@ func TestOnlyACallerThatStopsReadingLosesItsSlot(t *testing.T) {
 	})
 }
 
+func TestHeadersAreBoundedInTimeAndSize(t *testing.T) {
+	const unfinished = "GET /healthz HTTP/1.1\r\nHost: proxy\r\n"
+	synctest.Test(t, func(t *testing.T) {
+		_, call := simulate(t, unlimited())
+		began := time.Now()
+		_, _ = io.Copy(io.Discard, call(unfinished))
+		assert.Equal(t, 10*time.Second, time.Since(began))
+	})
+	got := get(t, inProcess(t, unlimited()).url+"/healthz", "Padding", strings.Repeat("x", 70<<10))
+	assert.Equal(t, http.StatusRequestHeaderFieldsTooLarge, got.status)
+}
+
 // A fadingConn drops everything once it is silent, as a path that has lost its state does.
 type fadingConn struct {
 	net.Conn

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"github.com/mistralrate/mistralrate/internal/redistest"
 )
@@ -18,7 +19,7 @@ func TestReadinessFollowsARequiredStoreWithNoCallMade(t *testing.T) {
 	await(t, "readiness", ready)
 
 	if redis.Real {
-		assert.NoError(t, redis.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
+		require.NoError(t, redis.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
 		assert.False(t, ready(), "a store that takes no writes")
 	}
 	redis.Stop()

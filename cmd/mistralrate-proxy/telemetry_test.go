@@ -114,6 +114,15 @@ func TestPropagatorsAreObeyed(t *testing.T) {
 	}
 }
 
+func TestEachPropagatorHasItsHeader(t *testing.T) {
+	for name, header := range map[string]string{
+		"": "baggage", "tracecontext": "traceparent", "b3multi": "x-b3-traceid", "xray": "X-Amzn-Trace-Id", "ottrace": "ot-tracer-traceid",
+	} {
+		t.Setenv("OTEL_PROPAGATORS", name)
+		assert.Contains(t, newPropagator(slog.New(slog.DiscardHandler)).Fields(), header, name)
+	}
+}
+
 func TestWhatIsExported(t *testing.T) {
 	for want, environments := range map[string][]string{
 		"": {
