@@ -32,7 +32,7 @@ func WithFallbacks(model string, others ...string) Option {
 	}}
 }
 
-// lookAgainEvery is how often a call for which every model is held asks the others again.
+// lookAgainEvery is how long a call waits for one model, while a better one may come back.
 const lookAgainEvery = 5 * time.Second
 
 // fallback is the layer that chooses each attempt's model. It sits right above the throttle.
@@ -75,7 +75,7 @@ func (f *fallback) RoundTrip(req *http.Request) (*http.Response, error) {
 // A choice tells the throttle how the fallback layer has come by an attempt's model.
 type choice struct {
 	movable   bool          // there is more to try, so trouble should refuse it at once
-	lookAgain time.Duration // there is not, for now
+	lookAgain time.Duration // how long it may queue before the others are asked again
 	from, why string        // the call's own model and its trouble, if the attempt has moved
 }
 
@@ -104,7 +104,7 @@ func (s *search) run(models []string) (*http.Response, error) {
 		if s.history.spent && s.history.resends >= s.maxHarmlessRetries {
 			break
 		}
-		resp, err := s.send(model, choice{movable: true})
+		resp, err := s.send(model, choice{movable: true, lookAgain: s.patience()})
 		if !s.movesOn(model, resp, err) {
 			s.dropFailure()
 			return resp, err
@@ -122,6 +122,18 @@ func (s *search) run(models []string) (*http.Response, error) {
 	return s.send(s.waitFor, choice{lookAgain: lookAgainEvery})
 }
 
+// patience is how long the call may queue for a fallback, or zero if it has
+// no better hope. A slow model must not keep what its own could serve by now.
+func (s *search) patience() time.Duration {
+	switch {
+	case s.failure != nil && !s.hopeless:
+		return s.minBackoff // as long as it would have waited to be sent again
+	case s.waitFor != "" && s.why == string(ReasonOutage):
+		return lookAgainEvery
+	}
+	return 0
+}
+
 // movesOn notes what became of a try, and reports whether to try the next model.
 func (s *search) movesOn(model string, resp *http.Response, err error) bool {
 	own := model == s.call.Model
@@ -136,7 +148,7 @@ func (s *search) movesOn(model string, resp *http.Response, err error) bool {
 		return true
 	}
 	if resp == nil || resp.StatusCode < http.StatusBadRequest {
-		return false
+		return errors.Is(err, quota.ErrLookAgain)
 	}
 	v := judge(s.req.Context(), s.call, resp, nil)
 	switch {
@@ -145,8 +157,10 @@ func (s *search) movesOn(model string, resp *http.Response, err error) bool {
 		s.history.unfit = append(s.history.unfit, model)
 		_ = resp.Body.Close()
 		return true
-	case v.cause != causeCapacity && v.cause != causeClosed && resp.StatusCode != http.StatusServiceUnavailable, !v.safeToResend(s.call):
+	case v.work == mayHaveWorked || !v.safeToResend(s.call):
 		return false
+	case own && resp.StatusCode == http.StatusTooManyRequests && v.cause != causeCapacity && v.cause != causeClosed:
+		return false // an ordinary wait
 	case own:
 		s.why = v.cause
 	}

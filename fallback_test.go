@@ -197,3 +197,22 @@ func TestBadFallbacksAreReported(t *testing.T) {
 		require.ErrorContains(t, mistralrate.NewTransport(nil, opt).Err(), "WithFallbacks")
 	}
 }
+
+func TestASlowFallbackDoesNotKeepCalls(t *testing.T) {
+	slowSpare := mistralrate.WithModelLimits("spare", mistralrate.Limits{RequestsPerSecond: 0.1})
+	for name, spare := range map[string]step{"its queue is long": served, "its quota is spent": {status: 429, takes: lag}} {
+		simulate(t, name, func(t *testing.T) {
+			base := answering(func(body string, at time.Duration) step {
+				switch {
+				case strings.Contains(body, "spare"):
+					return spare
+				case at < 20*time.Second:
+					return overloaded
+				}
+				return served
+			})
+			burst(t, mistralrate.NewTransport(base, toSpare, slowSpare), 100)
+			assert.Less(t, time.Since(base.began), 45*time.Second)
+		})
+	}
+}

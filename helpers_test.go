@@ -192,3 +192,10 @@ func assertBetween(t *testing.T, got, least, most time.Duration) {
 	t.Helper()
 	assert.True(t, least <= got && got <= most, "%v is not between %v and %v", got, least, most)
 }
+
+func skipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it would take minutes under the race detector")
+	}
+}

@@ -18,6 +18,7 @@ type history struct {
 	began   time.Time
 	timeout time.Time // when the caller has said that it will hang up; zero if it has not
 	resends int
+	stalled atomic.Bool // an attempt has been abandoned for its silence
 
 	// Of the present attempt.
 	spent               bool // it has been sent, so the next is a resend
@@ -28,10 +29,12 @@ type history struct {
 
 	// The throttle's word on the failures so far.
 	outlook   quota.Outlook
+	failedAt  time.Time
 	failedOn  []quota.Key
 	limited   int // by a quota's 429
 	minPrompt int64
 	company   bool     // other calls have been made meanwhile
+	excused   bool     // the last is not its input's fault, since others fail likewise
 	unfit     []string // fallback models that have rejected the call
 }
 
@@ -103,7 +106,8 @@ func (h *history) call(key quota.Key) quota.Call {
 func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
 	again := len(h.failedOn) > 0 && h.failedOn[len(h.failedOn)-1] == key
 	h.company = h.company || o.Others || again && o.Sent > h.outlook.Sent+1
-	h.outlook = o
+	nobodyServed := h.company && again && o.Failing >= time.Since(h.failedAt)
+	h.outlook, h.failedAt, h.excused = o, time.Now(), o.Paused || o.Flaky || nobodyServed
 	h.failedOn = append(slices.DeleteFunc(h.failedOn, func(k quota.Key) bool { return k == key }), key)
 	if v.Outcome != ledger.Limited {
 		return

@@ -1,7 +1,3 @@
-//go:build !race
-
-// These tests move gigabytes, which takes minutes under the race detector.
-
 package mistralrate_test
 
 import (
@@ -44,6 +40,7 @@ func assertAllocatesLittle(t *testing.T, work func()) {
 }
 
 func TestMemoryOfAGigabyteUpload(t *testing.T) {
+	skipIfShort(t)
 	open := func() io.ReadCloser { return gigabyte(`{"document_url":"`, "A", `","model":"m"}`) }
 	for name, getBody := range map[string]func() (io.ReadCloser, error){"once": nil, "with GetBody": func() (io.ReadCloser, error) { return open(), nil }} {
 		t.Run(name, func(t *testing.T) {
@@ -61,6 +58,7 @@ func TestMemoryOfAGigabyteUpload(t *testing.T) {
 }
 
 func TestMemoryOfAGigabyteStream(t *testing.T) {
+	skipIfShort(t)
 	for name, fill := range map[string]string{"one event": "x", "many events": `data: {"finish_reason":null,"usage":null,"text":"` + strings.Repeat("x", 200) + "\"}\n\n"} {
 		t.Run(name, func(t *testing.T) {
 			provider, _ := tracing(t)
@@ -80,6 +78,7 @@ func TestMemoryOfAGigabyteStream(t *testing.T) {
 }
 
 func TestMemoryOfAMillionModelsAndKeys(t *testing.T) {
+	skipIfShort(t)
 	answer := costing(2)
 	answer.headers = pair("req-minute", 100, 99)
 	transport := limited(roundTripFunc(func(*http.Request) (*http.Response, error) { return answer.response(), nil }), mistralrate.Limits{TokensPerMonth: 1000})

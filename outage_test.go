@@ -83,6 +83,67 @@ func TestAnOutageOfAnyKindLosesNoCall(t *testing.T) {
 	simulate(t, "two calls", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(outage, unavailable)), 2) })
 }
 
+// arrivals makes n calls a gap apart, each with a context of its own, and returns how many were lost.
+func arrivals(transport http.RoundTripper, n int, gap time.Duration, ctx func() context.Context) int {
+	var (
+		calls sync.WaitGroup
+		lost  atomic.Int32
+	)
+	for range n {
+		req := chat(ctx(), "m")
+		calls.Go(func() {
+			if do(transport, req).status != http.StatusOK {
+				lost.Add(1)
+			}
+		})
+		time.Sleep(gap)
+	}
+	calls.Wait()
+	return int(lost.Load())
+}
+
+func TestShortSpellsLoseNoCallWithADeadline(t *testing.T) {
+	for name, c := range map[string]struct{ up, down, deadline time.Duration }{
+		"a blip":   {20 * time.Second, 2 * time.Second, 6 * time.Second},
+		"flapping": {4 * time.Second, 4 * time.Second, 40 * time.Second},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			transport := mistralrate.NewTransport(answering(func(_ string, at time.Duration) step {
+				if at%(c.up+c.down) >= c.up {
+					return unavailable
+				}
+				return served
+			}), mistralrate.WithBackoff(time.Second, time.Second))
+			assert.Zero(t, arrivals(transport, 400, time.Second/10, func() context.Context { return within(t, c.deadline) }))
+		})
+	}
+}
+
+func TestSlowFailuresAreAnOutageToo(t *testing.T) {
+	for _, takes := range []time.Duration{10 * time.Second, time.Minute} {
+		simulate(t, takes.String(), func(t *testing.T) {
+			base := answering(func(_ string, at time.Duration) step {
+				if time.Minute < at && at < 4*time.Minute {
+					return step{status: 504, takes: takes}
+				}
+				return served
+			})
+			assert.Zero(t, arrivals(mistralrate.NewTransport(base), 300, time.Second, t.Context))
+			assert.Less(t, len(base.sent()), 300+100)
+		})
+	}
+}
+
+func TestA500IsNotTheInputsFaultWhenOthersGetItToo(t *testing.T) {
+	broken := step{status: 500, takes: lag}
+	simulate(t, "nobody is served", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(10*time.Second, broken)), 4) })
+	simulate(t, "another's has passed", func(t *testing.T) {
+		transport := mistralrate.NewTransport(script(broken, served, broken, broken, broken, broken, served))
+		burst(t, transport, 1)
+		burst(t, transport, 1)
+	})
+}
+
 func TestSlowFailuresAreProbedGently(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		slow := noDial
@@ -92,7 +153,7 @@ func TestSlowFailuresAreProbedGently(t *testing.T) {
 		sent := base.sent()
 		during := countBefore(sent, 5*time.Minute)
 		assert.Less(t, during, 100)
-		assert.Less(t, sent[during+1], 5*time.Minute+13*time.Second)
+		assert.Less(t, sent[during], 5*time.Minute+13*time.Second)
 	})
 }
 
@@ -136,13 +197,15 @@ func TestAnOutageShows(t *testing.T) {
 	})
 }
 
-func TestRetriesOfACallWithBadLuck(t *testing.T) {
+func TestRetriesOfACallThatAloneFails(t *testing.T) {
+	quick := served
+	quick.takes = 200 * time.Millisecond
 	for name, c := range map[string]struct {
 		failure  step
 		opt      mistralrate.Option
 		attempts int
 	}{
-		"did no work":      {overloaded, mistralrate.Option{}, 31},
+		"did no work":      {overloaded, mistralrate.Option{}, 13},
 		"may have worked":  {step{status: 504}, mistralrate.Option{}, 6},
 		"blames the input": {step{status: 500}, mistralrate.Option{}, 3},
 		"an explicit cap":  {overloaded, mistralrate.WithMaxRetries(5), 6},
@@ -155,7 +218,7 @@ func TestRetriesOfACallWithBadLuck(t *testing.T) {
 					attempts.Add(1)
 					return c.failure
 				}
-				return served
+				return quick
 			}), c.opt)
 			ctx, stop := context.WithCancel(t.Context())
 			var others sync.WaitGroup
@@ -163,7 +226,7 @@ func TestRetriesOfACallWithBadLuck(t *testing.T) {
 				for ctx.Err() == nil {
 					began := time.Now()
 					do(transport, chat(ctx, "m"))
-					assert.LessOrEqual(t, time.Since(began), served.takes, "nobody else is held")
+					assert.LessOrEqual(t, time.Since(began), quick.takes, "nobody else is held")
 				}
 			})
 			got := do(transport, post(t.Context(), chatURL, chatBody("m", "unlucky")))

@@ -14,6 +14,7 @@ import (
 	"github.com/stretchr/testify/assert"
 
 	"github.com/mistralrate/mistralrate"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 // The ways in which a caller gives up after d.
@@ -69,6 +70,39 @@ func TestTheQuotaGoesToCallsThatCanFinish(t *testing.T) {
 			assert.True(t, slices.IsSorted(patient))
 			quota := onlyQuota(t, transport)
 			assert.EqualValues(t, 612, quota.Requests+quota.Refused+quota.Abandoned)
+		})
+	}
+}
+
+func TestAWindowIsNotSpentOnCallsThatHaveLostTheirChance(t *testing.T) {
+	for name, giveUp := range impatience {
+		simulate(t, name, func(t *testing.T) {
+			const quota, minutes = 60, 12
+			transport := mistralrate.NewTransport(mistraltest.NewServer(mistraltest.Config{
+				Limits: mistraltest.PerMinute(quota, 1e9),
+				Reply: func(c mistraltest.Call) mistraltest.Reply {
+					reply := mistraltest.DefaultReply(c)
+					reply.Duration = time.Duration(15+c.Number%10) * time.Second
+					return reply
+				},
+			}))
+			var (
+				calls    sync.WaitGroup
+				answered atomic.Int32
+			)
+			for range 2 * quota * minutes {
+				calls.Go(func() {
+					req, done := giveUp(chat(t.Context(), "m"), 30*time.Second)
+					defer done()
+					if got := do(transport, req); got.err == nil && got.status == http.StatusOK {
+						answered.Add(1)
+					}
+				})
+				time.Sleep(time.Minute / (2 * quota))
+			}
+			succeed(t, transport, chat(t.Context(), "m"))
+			calls.Wait()
+			assert.Greater(t, float64(answered.Load()), 0.9*quota*minutes)
 		})
 	}
 }

@@ -14,9 +14,10 @@ import (
 const (
 	// maxRetriesOf500 is low because every 500 on record was the input's fault.
 	maxRetriesOf500 = 2
-	// An attempt that takes slowFailure to fail is costly to repeat.
-	slowFailure    = time.Minute
-	maxSlowRetries = 1
+	// A call that keeps failing while others do not is probably at fault too, and keeps its caller from other work.
+	suspectAfter, maxRetriesOfSuspect = 3, 12
+	// A call whose attempts have taken this long to fail, in all, is too costly to repeat more than once.
+	maxFailingTime = 4 * time.Minute
 	// Bad luck does not call for longer and longer waits: an outage is the pause's business.
 	maxHarmlessDoublings = 3
 )
@@ -31,8 +32,9 @@ type policy struct {
 	call *wire.Request
 
 	// The failures so far that have a bound of their own.
-	costly, ofInput, slow int
-	retries               int // resends, less the moves to another model
+	costly, blamed, singledOut int
+	failingTime                time.Duration
+	retries                    int // resends, less the moves to another model
 }
 
 // retry takes a failure, and returns the wait before the next attempt if there is to be one.
@@ -60,21 +62,29 @@ func (p *policy) count(v verdict) bool {
 	if v.work == mayHaveWorked {
 		p.costly++
 	}
-	if v.BlamesInput && p.outlook.Paused == "" { // otherwise every input is failing
-		p.ofInput++
+	if v.BlamesInput {
+		p.blamed++
 	}
-	if time.Since(p.sentAt) >= slowFailure {
-		p.slow++
+	if !p.excused {
+		p.singledOut++
+	}
+	if p.failingTime += time.Since(p.sentAt); p.retries > 0 && p.failingTime >= maxFailingTime {
+		return false
 	}
 	most := p.maxRetries
-	if p.company {
+	switch {
+	case v.BlamesInput && p.blamed > maxRetriesOf500 && !p.excused:
+		return false
+	case p.company && p.singledOut >= suspectAfter:
+		most = min(p.maxHarmlessRetries, max(most, maxRetriesOfSuspect))
+	case p.company:
 		most = p.maxHarmlessRetries
 	}
-	return p.retries < most && p.resends < p.maxHarmlessRetries && p.costly <= p.maxRetries && p.ofInput <= maxRetriesOf500 && p.slow <= maxSlowRetries
+	return p.retries < most && p.resends < p.maxHarmlessRetries && p.costly <= p.maxRetries
 }
 
 func (p *policy) backoff(v verdict) time.Duration {
-	doublings := p.retries
+	doublings := p.resends
 	if p.company && v.work != mayHaveWorked && p.maxHarmlessRetries > p.maxRetries {
 		doublings = min(doublings, maxHarmlessDoublings)
 	}

@@ -55,13 +55,24 @@ type watchdog struct {
 func (s *stallGuard) RoundTrip(req *http.Request) (*http.Response, error) {
 	w := &watchdog{timeout: s.timeout}
 	w.ctx, w.cancel = context.WithCancelCause(req.Context())
-	w.timer = time.AfterFunc(s.timeout, func() { w.cancel(fmt.Errorf("%w: nothing came for %v", ErrStalled, s.timeout)) })
+	h := historyOf(w.ctx)
+	w.timer = time.AfterFunc(s.timeout, func() {
+		h.stalled.Store(true)
+		w.cancel(fmt.Errorf("%w: nothing came for %v", ErrStalled, s.timeout))
+	})
 	if req = req.WithContext(w.ctx); req.Body != nil && req.Body != http.NoBody {
 		req.Body = upload{req.Body, w}
 	}
+	// HTTP/2 would go on using a connection that has died. This takes it out of use, and breaks no other call on it.
+	req.Close = req.Close || h.stalled.Load()
 	resp, err := s.next.RoundTrip(req)
 	w.answered.Store(true)
-	w.timer.Stop()
+	if w.timer.Stop(); resp != nil && w.stalled() {
+		if resp.Body != nil {
+			_ = resp.Body.Close()
+		}
+		return nil, context.Cause(w.ctx)
+	}
 	if err != nil || resp == nil || resp.Body == nil || resp.Body == http.NoBody || resp.StatusCode == http.StatusSwitchingProtocols {
 		defer w.cancel(nil)
 		return resp, w.explain(err)
@@ -76,9 +87,12 @@ func (s *stallGuard) RoundTrip(req *http.Request) (*http.Response, error) {
 	return resp, nil
 }
 
-// explain puts the stall in place of the cancellation that it has caused.
+func (w *watchdog) stalled() bool { return errors.Is(context.Cause(w.ctx), ErrStalled) }
+
+// explain puts the stall in place of what it has caused. That may be a clean
+// end, since a server that sees its caller leave can still close the body properly.
 func (w *watchdog) explain(err error) error {
-	if err != nil && !errors.Is(err, io.EOF) && w.ctx.Err() != nil {
+	if err != nil && w.ctx.Err() != nil && (w.stalled() || !errors.Is(err, io.EOF)) {
 		return context.Cause(w.ctx)
 	}
 	return err

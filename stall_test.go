@@ -1,8 +1,10 @@
 package mistralrate_test
 
 import (
+	"context"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -159,4 +161,44 @@ func TestOnlyTheServersSilenceIsAStall(t *testing.T) {
 			return step{}.response(), req.Context().Err()
 		}), stallAfter10s), chat(t.Context(), "m"))
 	})
+}
+
+// A polite body ends cleanly when its request is cancelled, as one does whose server notices in time.
+type polite struct{ ctx context.Context }
+
+func (p polite) Read([]byte) (int, error) {
+	<-p.ctx.Done()
+	return 0, io.EOF
+}
+
+func TestAStallNeverPassesForAnEnd(t *testing.T) {
+	for name, answer := range map[string]func(context.Context) io.Reader{
+		"of a body": func(ctx context.Context) io.Reader { return io.MultiReader(strings.NewReader("half"), polite{ctx}) },
+		"of a wait": func(ctx context.Context) io.Reader {
+			<-ctx.Done()
+			return strings.NewReader("")
+		},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			transport := mistralrate.NewThrottle(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(answer(req.Context()))}, nil
+			}), stallAfter10s)
+			assert.ErrorIs(t, do(transport, chat(t.Context(), "m")).err, mistralrate.ErrStalled)
+		})
+	}
+}
+
+func TestAStallTakesAnHTTP2ConnectionOutOfUse(t *testing.T) {
+	var dead atomic.Value
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		if dead.CompareAndSwap(nil, r.RemoteAddr); dead.Load() == r.RemoteAddr {
+			<-r.Context().Done()
+		}
+	}))
+	server.EnableHTTP2 = true
+	server.StartTLS()
+	defer server.Close()
+	transport := mistralrate.NewTransport(server.Client().Transport,
+		mistralrate.WithStallTimeout(300*time.Millisecond), mistralrate.WithBackoff(time.Millisecond, time.Second))
+	succeed(t, transport, post(t.Context(), server.URL+"/v1/chat/completions", chatBody("m", "hi")))
 }

@@ -72,6 +72,7 @@ func (s *fakeStore) month(t *testing.T) int64 {
 }
 
 func TestFourReplicasOnAStoreDoAsWellAsOne(t *testing.T) {
+	skipIfShort(t)
 	load := sim.Loads()[0]
 	load.Transports = 4
 	shared := mistralrate.WithStore(&fakeStore{})

@@ -111,15 +111,16 @@ func TestPause(t *testing.T) {
 		"Retry-After":             {tries(1, try{answer: Answer{Outcome: Busy, RetryAfter: time.Minute}}), time.Minute, time.Minute, Capacity},
 		"closed":                  {tries(1, try{answer: Answer{Outcome: Closed}}), time.Minute, time.Minute, QuotaSpent},
 		"a few failures":          {outage[1:], 0, 0, ""},
-		"a run":                   {outage, time.Second, time.Second, Outage},
-		"a run of resends":        {tries(runLength, try{resend: true, answer: failed}), 0, time.Second, Outage},
+		"a run":                   {outage, 475 * time.Millisecond, 475 * time.Millisecond, Outage},
+		"a run of resends":        {tries(runLength, try{resend: true, answer: failed}), 0, 475 * time.Millisecond, Outage},
 		"the same bad inputs":     {tries(30, try{resend: true, answer: Answer{Outcome: Failed, BlamesInput: true}}), 0, 0, ""},
 		"a run that is broken":    {append(outage[:6:6], append([]try{{at: 1.15, answer: served}}, outage[6:]...)...), 0, 0, ""},
-		"probes that fail":        {after(try{10, false, failed}, try{20, false, failed}, try{30, false, failed}), 8 * time.Second, 8 * time.Second, Outage},
-		"a resend that probes":    {after(try{10, true, failed}), 0, 3 * time.Second, Outage},
+		"probes that fail":        {after(try{10, false, failed}, try{20, false, failed}, try{40, false, failed}), 7900 * time.Millisecond, 7900 * time.Millisecond, Outage},
+		"a resend that probes":    {after(try{10, true, failed}), 0, 2425 * time.Millisecond, Outage},
 		"a probe that is served":  {after(try{10, false, served}), 0, 0, ""},
 		"a probe that is no news": {after(try{10, false, Answer{}}), 0, 0, Outage},
-		"a 429 during an outage":  {after(try{10, false, limited}), 3 * time.Second, 3 * time.Second, QuotaSpent},
+		"a 429 during an outage":  {after(try{10, false, limited}), time.Second, time.Second, QuotaSpent},
+		"minutes of 500s":         {after(try{300, false, Answer{Outcome: Failed, BlamesInput: true}}), time.Second / 4, time.Second / 4, Outage},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var (
@@ -128,7 +129,7 @@ func TestPause(t *testing.T) {
 			)
 			for _, try := range c.tries {
 				a := Attempt{Resend: try.resend, sent: at(try.at)}
-				a.probe, now = p.admit(a.sent), a.sent.Add(time.Second/10)
+				a.turn, now = p.admit(a.sent), a.sent.Add(time.Second/10)
 				p.observe(now, defaults, a, try.answer)
 			}
 			assert.Equal(t, c.first, p.check(now, Attempt{}).Wait)
@@ -141,7 +142,7 @@ func TestPause(t *testing.T) {
 func TestASilentProbeIsTakenToBeServed(t *testing.T) {
 	for took, want := range map[time.Duration]time.Duration{time.Second: 5 * time.Second, 4 * time.Second: 8 * time.Second, time.Minute: 10 * time.Second} {
 		p := Pause{Strikes: 1, Run: Run{Took: took}}
-		assert.True(t, p.admit(epoch))
+		assert.True(t, p.admit(epoch).probe)
 		assert.Equal(t, Decision{Wait: want, Limit: "probe"}, p.check(epoch, Attempt{}))
 	}
 }
@@ -150,7 +151,7 @@ func TestFailuresAmongAttemptsUnderWayAreNoOutage(t *testing.T) {
 	var p Pause
 	for i := range 100 {
 		a := Attempt{sent: at(float64(i))}
-		if p.admit(a.sent); i%3 != 0 {
+		if a.turn = p.admit(a.sent); i%3 != 0 {
 			p.observe(a.sent, defaults, a, Answer{Outcome: Busy})
 		}
 	}

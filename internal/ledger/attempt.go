@@ -23,9 +23,9 @@ type Attempt struct {
 	Held   time.Duration // for how long it has been the queue's head
 
 	// Set by Admit.
-	sent  time.Time
-	probe bool
-	mark  mark
+	turn
+	sent time.Time
+	mark mark
 }
 
 // A Backlog is the attempts that would go before another.

@@ -67,7 +67,7 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
 	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.Cost})
 	l.Ceilings.admit(now, p, a)
-	a.sent, a.probe = now, l.Pause.admit(now)
+	a.sent, a.turn = now, l.Pause.admit(now)
 	a.mark = l.Predictor.admit(now, a, l.Load)
 	return a
 }

@@ -50,13 +50,19 @@ const (
 	runLength = 12
 	// A 429 comes quickly, so a probe that is silent this long is being served.
 	probePatience = 5 * time.Second
-	// The longest inferred pause, in first backoffs: how late a recovery may be noticed.
-	longestInferred = 8
+	// An inferred pause is this share of the time that the run has lasted, so a blip
+	// costs little more than its length. Less would press a failing server.
+	inferredShare = 0.25
+	// Its bounds, in first backoffs. The longer is how late a recovery may be noticed.
+	shortestInferred, longestInferred = 0.25, 8
+	// After this long, a run that bad inputs would explain is more likely theirs than an
+	// outage, and is got through quickly: calls lost to an outage against workers held by bad inputs.
+	blameAfter = 4 * time.Minute
 	// How long a quota that cannot come back by waiting is left alone.
 	closedFor = time.Minute
 )
 
-// pauseSteps are the waits after each strike, in first backoffs. By default
+// pauseSteps are the waits after each of a quota's 429s, in first backoffs. By default
 // they add up to over a minute, so that five retries outlast a window.
 var pauseSteps = [...]time.Duration{1, 3, 8, 18, 31}
 
@@ -97,18 +103,24 @@ func (p *Pause) check(now time.Time, a Attempt) Decision {
 	return waitFor("probe", min(presumedServed.Sub(now), nextProbe.Sub(now)))
 }
 
-// admit reports whether the attempt that goes now is the probe.
-func (p *Pause) admit(now time.Time) (probe bool) {
+// A turn is what a pause notes on an attempt.
+type turn struct {
+	probe bool
+	place int // among the attempts sent during a run
+}
+
+func (p *Pause) admit(now time.Time) turn {
 	if p.Run.Failures > 0 {
 		p.Run.Sent++
 	}
-	if p.Strikes == 0 {
-		return false
+	t := turn{probe: p.Strikes > 0 && p.ProbeAt.IsZero(), place: p.Run.Sent}
+	if p.Strikes > 0 {
+		p.LastProbeAt = now
 	}
-	if p.LastProbeAt, probe = now, p.ProbeAt.IsZero(); probe {
+	if t.probe {
 		p.ProbeAt = now
 	}
-	return probe
+	return t
 }
 
 // isNews reports whether the answer to a tells of the time after the last
@@ -142,22 +154,25 @@ func (p *Pause) observe(now time.Time, policy Policy, a Attempt, answer Answer) 
 	}
 
 	p.Run.add(now, a, answer, cause)
-	step := min(policy.MinPause*pauseSteps[min(p.Strikes, len(pauseSteps)-1)], policy.MaxPause)
 	switch {
 	case answer.Outcome == Closed:
-		p.strike(now, a, cause, closedFor, 0)
+		p.strike(now, policy, a, cause, closedFor)
 		p.Closed = true
 	case cause == QuotaSpent || answer.RetryAfter > 0:
-		p.strike(now, a, cause, answer.RetryAfter, step)
+		p.strike(now, policy, a, cause, answer.RetryAfter)
 	case p.Strikes > 0 && !p.Inferred && !p.isNews(a): // what the server has asked for stands
-	case a.probe || p.Run.isOutage():
-		p.infer(now, a, cause, min(step, longestInferred*policy.MinPause))
+	case a.probe || p.Run.isOutage(a):
+		p.infer(now, a, cause, p.Run.step(now, policy, answer))
 	}
 }
 
-// strike pauses everyone for as long as the server has asked, or else for step.
-func (p *Pause) strike(now time.Time, a Attempt, cause Cause, asked, step time.Duration) {
+// strike pauses everyone for as long as the server has asked, or else for the next step.
+func (p *Pause) strike(now time.Time, policy Policy, a Attempt, cause Cause, asked time.Duration) {
+	if p.Inferred {
+		p.Strikes = 0
+	}
 	if p.isNews(a) || p.Inferred {
+		step := min(policy.MinPause*pauseSteps[min(p.Strikes, len(pauseSteps)-1)], policy.MaxPause)
 		p.Began, p.Strikes, p.Closed, asked = now, p.Strikes+1, false, cmp.Or(asked, step)
 	}
 	if asked > 0 {
@@ -191,6 +206,18 @@ func (r *Run) add(now time.Time, a Attempt, answer Answer, cause Cause) {
 	}
 }
 
-// isOutage reports whether nearly all that is sent fails. Failures come sooner
-// than answers, so attempts that are still under way count as served.
-func (r *Run) isOutage() bool { return r.Failures >= runLength && 10*r.Failures >= 9*r.Sent }
+// isOutage reports whether nearly all has failed that was sent up to a, which just has.
+// Failures come sooner than answers, so those that are still under way count as served.
+func (r *Run) isOutage(a Attempt) bool {
+	return r.Failures >= runLength && 10*r.Failures >= 9*min(a.place, r.Sent)
+}
+
+// step is the wait before the next probe.
+func (r *Run) step(now time.Time, policy Policy, last Answer) time.Duration {
+	age, first := now.Sub(r.Since), policy.MinPause.Seconds()
+	if last.BlamesInput && age > blameAfter {
+		age = 0
+	}
+	apart := min(inferredShare*age.Seconds(), longestInferred*first) // from one probe's sending to the next
+	return min(seconds(max(apart-r.Took.Seconds(), shortestInferred*first)), policy.MaxPause)
+}

@@ -20,14 +20,16 @@ type gate struct {
 	notes    notes
 
 	sync.Mutex
-	keeper    replica.Keeper
-	estimator estimate.Estimator
-	patience  patience
-	queue     queue
-	holds     holds
-	movedAt   time.Time // when the queue last admitted an attempt
-	inFlight  int
-	totals    Totals
+	keeper         replica.Keeper
+	estimator      estimate.Estimator
+	patience       patience
+	queue          queue
+	holds          holds
+	unparking      *time.Timer // runs while any waiter is parked
+	movedAt        time.Time   // when the queue last admitted an attempt
+	inFlight       int
+	totals         Totals
+	resendServedAt time.Time
 }
 
 // Waiters implements [replica.Line].
@@ -36,10 +38,10 @@ func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 		return
 	}
 	var probe *waiter
-	if g.queue.len() > 1 {
-		now := time.Now()
-		g.queue.setAside(func(w *waiter) bool { return g.patience.mayLeave(now, w) })
-		if pause := &g.keeper.View().Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
+	if g.queue.len() > 1 || len(g.holds) > 0 { // or else there is nothing to choose
+		v := g.keeper.View()
+		g.sortOut(v)
+		if pause := &v.Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
 			// An input that always fails must not be the probe, and neither must a run of them.
 			probe = g.queue.untried(pause.Strikes%2 == 1)
 		}

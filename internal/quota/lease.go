@@ -21,7 +21,7 @@ type Call struct {
 	KeepsTurn bool          // it has waited its turn already
 	MinPrompt int64         // a 429 has shown the prompt to be at least this
 	Movable   bool          // it has somewhere else to go, and would rather be refused than held by trouble
-	LookAgain time.Duration // if set, how long an outage may hold it before ErrLookAgain
+	LookAgain time.Duration // if set, how long it may queue before ErrLookAgain; unless it is movable, only in an outage
 }
 
 // A Lease is one attempt's hold on its quota, from the queue to its end.
@@ -79,6 +79,9 @@ func (l *Lease) Settle(tokens int64, u estimate.Usage) {
 			g.patience.hungUp(now, now.Sub(l.call.Began))
 		case l.answer.Outcome == ledger.Served || l.answer.Outcome == ledger.Streaming:
 			g.patience.served(now.Sub(l.left))
+			if l.call.Resend {
+				g.resendServedAt = now
+			}
 		}
 		g.inFlight--
 		g.totals.Tokens += tokens
@@ -94,13 +97,17 @@ func (l *Lease) Count(add func(*Totals)) {
 	add(&l.gate.totals)
 }
 
+const flakyFor = 5 * time.Minute
+
 // An Outlook is what a resend would meet.
 type Outlook struct {
-	Wait   time.Duration // the least that it would queue
-	Paused ledger.Cause  // empty unless the quota is paused
-	GiveUp time.Time     // when the call will have been turned away for too long; zero if all is well
-	Others bool          // other calls are queued or in flight
-	Sent   int64         // attempts that the quota has admitted here, in all
+	Wait    time.Duration // the least that it would queue
+	Paused  bool
+	GiveUp  time.Time     // when the call will have been turned away for too long; zero if all is well
+	Others  bool          // other calls are queued or in flight
+	Sent    int64         // attempts that the quota has admitted here, in all
+	Failing time.Duration // for how long no attempt has been served
+	Flaky   bool          // a resend has lately been served, so failures are passing ones
 }
 
 // Outlook is for after Settle.
@@ -113,9 +120,11 @@ func (l *Lease) Outlook() Outlook {
 	o := Outlook{
 		Wait: v.Ledger.Forecast(v.Now, g.policy, resend, ledger.Backlog{}).Wait, Sent: g.totals.Requests,
 		GiveUp: g.giveUpAt(v, &l.waiter), Others: g.queue.len() > 0 || g.inFlight > 0,
+		Flaky: time.Since(g.resendServedAt) < flakyFor,
 	}
-	if pause := &v.Ledger.Pause; pause.Strikes > 0 {
-		o.Paused = pause.Cause
+	pause := &v.Ledger.Pause
+	if o.Paused = pause.Strikes > 0; !pause.Run.Since.IsZero() {
+		o.Failing = v.Now.Sub(pause.Run.Since)
 	}
 	return o
 }

@@ -22,10 +22,11 @@ type lane struct {
 	returned list.List // those who have waited their turn once
 	arrived  list.List // first come, first served
 	aside    list.List // those who may leave before an answer could come: the newest first
+	parked   list.List // those who probably will: not served, lest they take the quota of callers to come
 	tokens   int64
 }
 
-func (l *lane) len() int { return l.returned.Len() + l.arrived.Len() + l.aside.Len() }
+func (l *lane) len() int { return l.returned.Len() + l.arrived.Len() + l.aside.Len() + l.parked.Len() }
 
 func (q *queue) len() (n int) {
 	for i := range q.lanes {
@@ -37,7 +38,7 @@ func (q *queue) len() (n int) {
 // ahead is the least that would go before an attempt of c, if nobody left.
 func (q *queue) ahead(c Call) (b ledger.Backlog) {
 	count := func(l *lane, most int) {
-		if n := min(l.len()-l.aside.Len(), most); n > 0 {
+		if n := min(l.returned.Len()+l.arrived.Len(), most); n > 0 {
 			b.Attempts, b.Tokens = b.Attempts+n, b.Tokens+l.tokens/int64(l.len())*int64(n)
 		}
 	}
@@ -91,31 +92,6 @@ func waiterAt(e *list.Element) *waiter {
 		return nil
 	}
 	return e.Value.(*waiter)
-}
-
-// setAside lets a lane's newer attempts pass those at its head who may leave,
-// and gives their turn back to those who turn out to have stayed.
-func (q *queue) setAside(mayLeave func(*waiter) bool) {
-	for i := range q.lanes {
-		l := &q.lanes[i]
-		for w := waiterAt(l.aside.Front()); w != nil && !mayLeave(w); w = waiterAt(l.aside.Front()) {
-			w.moveTo(&l.returned)
-		}
-		if newest := waiterAt(l.arrived.Back()); newest == nil || mayLeave(newest) && !l.outgrown(newest) {
-			continue
-		}
-		for _, from := range [...]*list.List{&l.returned, &l.arrived} {
-			for w := waiterAt(from.Front()); w != nil && mayLeave(w); w = waiterAt(from.Front()) {
-				w.moveTo(&l.aside)
-			}
-		}
-	}
-}
-
-// outgrown reports whether newest has a better chance than the oldest, though it too may leave.
-// Those who came together have the same, and keep their order.
-func (l *lane) outgrown(newest *waiter) bool {
-	return newest.joined.Sub(waiterAt(l.arrived.Front()).joined) > cohort
 }
 
 // untried returns a first attempt from the most urgent lane that has one at that end, or nil.

@@ -11,7 +11,7 @@ import (
 )
 
 // ErrLookAgain gives a call back to its caller, who may have a better place for it by now.
-var ErrLookAgain = errors.New("the quota is still paused")
+var ErrLookAgain = errors.New("the quota still has no room")
 
 // A RefusalError tells of an attempt that a gate will not admit.
 type RefusalError struct {
@@ -125,7 +125,7 @@ func (g *gate) checkOverdue(w *waiter) error {
 		d.Refusal = l.reason
 		return g.refusal(d)
 	}
-	if w.call.LookAgain > 0 && g.keeper.View().Ledger.Pause.Failing() {
+	if w.call.LookAgain > 0 && (w.call.Movable || g.keeper.View().Ledger.Pause.Failing()) {
 		return ErrLookAgain
 	}
 	return nil
