@@ -64,12 +64,18 @@ func (g *gate) checkWait(w *waiter, d ledger.Decision) error {
 		d.Refusal = ledger.Deadline
 	case passes(w.waitEnd()):
 		d.Refusal = ledger.WaitTooLong
-	case v.Ledger.Pause.Strikes > 0 && passes(g.giveUpAt(v, w)):
+	case v.Ledger.Pause.Strikes > 0 && passes(g.giveUpAt(v, w)) && g.outlastsOutage(v, w):
 		d.Refusal = ledger.LongOutage
 	default:
 		return nil
 	}
 	return g.refusal(d)
+}
+
+// outlastsOutage leaves out the queue, which moves only once the server is serving again.
+func (g *gate) outlastsOutage(v replica.View, w *waiter) bool {
+	wait := g.forecast(w.Attempt(), ledger.Backlog{}).Wait
+	return wait > 0 && time.Now().Add(wait).After(g.giveUpAt(v, w))
 }
 
 // giveUpAt is when the server will have turned everything away for too long
