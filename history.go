@@ -28,14 +28,14 @@ type history struct {
 	dialling, connected atomic.Bool // net/http has looked for a connection, and has found one
 
 	// The throttle's word on the failures so far.
-	outlook   quota.Outlook
-	failedAt  time.Time
-	failedOn  []quota.Key
-	limited   int // by a quota's 429
-	minPrompt int64
-	company   bool     // other calls have been made meanwhile
-	excused   bool     // the last is not its input's fault, since others fail likewise
-	unfit     []string // fallback models that have rejected the call
+	outlook  quota.Outlook
+	failedAt time.Time
+	failedOn []quota.Key
+	limited  int // by a quota's 429
+	refused  ledger.Shortfall
+	company  bool     // other calls have been made meanwhile
+	excused  bool     // the last is not its input's fault, since others fail likewise
+	unfit    []string // fallback models that have rejected the call
 }
 
 type historyKey struct{}
@@ -96,7 +96,7 @@ func (h *history) neverConnected() bool { return h.dialling.Load() && !h.connect
 func (h *history) call(key quota.Key) quota.Call {
 	resend := slices.Contains(h.failedOn, key)
 	return quota.Call{
-		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, MinPrompt: h.minPrompt,
+		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, Refused: h.refused,
 		Movable: h.choice.movable, LookAgain: h.choice.lookAgain,
 		// After two of its quota's 429s a call goes to the back, or it would take every risk until it was lost.
 		KeepsTurn: resend && h.limited < 2,
@@ -112,7 +112,8 @@ func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
 	if v.Outcome != ledger.Limited {
 		return
 	}
-	if h.limited++; v.Spent >= 0 && v.Readings[v.Spent].Resource == ledger.Tokens {
-		h.minPrompt = 2 * min(v.Readings[v.Spent].Remaining, wire.MaxCount)
+	if h.limited++; v.Spent >= 0 {
+		r := v.Readings[v.Spent]
+		h.refused = ledger.Shortfall{Resource: r.Resource, Left: min(r.Remaining, wire.MaxCount)}
 	}
 }

@@ -22,10 +22,40 @@ type Attempt struct {
 	Queued bool          // a limit has held back its queue
 	Held   time.Duration // for how long it has been the queue's head
 
+	Overdue  bool       // it has been passed so often that it goes before more urgent attempts
+	Doubtful bool       // its caller may leave before the answer comes
+	Refused  Shortfall  // what its call's last 429 has shown
+	Behind   []Estimate // the next few in its lane, if it is held with none in flight
+
 	// Set by Admit.
 	turn
-	sent time.Time
-	mark mark
+	sent   time.Time
+	mark   mark
+	doomed bool // it is sent only for the server to refuse
+}
+
+// uncounted is the attempt's part of [Load.Uncounted].
+func (a Attempt) uncounted() int64 {
+	if a.doomed {
+		return 0
+	}
+	return a.Cost
+}
+
+// tooLargeFor reports whether answer is a 429 that tells of the attempt's size, and not of a spent quota.
+func (a Attempt) tooLargeFor(answer Answer) bool {
+	if answer.Outcome != Limited || answer.Spent < 0 || answer.Spent >= len(answer.Readings) {
+		return false
+	}
+	r := answer.Readings[answer.Spent]
+	return a.exceeds(r.Resource, float64(r.Limit))
+}
+
+// A Shortfall is what was left of a resource when the server refused a call for
+// needing more. The zero value is none.
+type Shortfall struct {
+	Resource string
+	Left     int64
 }
 
 // A Backlog is the attempts that would go before another.

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -11,10 +12,16 @@ type rule interface {
 	spend(now time.Time, amount float64)
 	// gradual reports whether spend comes back little by little.
 	gradual() bool
-	// fallsTo is how long the count takes to come down to level, and soonest
-	// is the least that it could take, should a reading bring good news.
+	// proven reports whether readings have shown that it does.
+	proven() bool
+	// fallsTo is how long the count takes to come down to level.
 	fallsTo(now time.Time, level float64) time.Duration
-	soonest(now time.Time, level float64) time.Duration
+	// leaves is how long until others could go on spending at rate, a second,
+	// and keep the count within level for as long as nothing comes back.
+	leaves(now time.Time, level, rate float64) time.Duration
+	// soonest is the least time in which ahead can be spent under limit and
+	// leave room for entry, should a reading bring good news.
+	soonest(now time.Time, limit, ahead, entry float64) time.Duration
 	// raise takes a reading above the count, and returns what others must have spent.
 	raise(now time.Time, s sample) float64
 	// lower takes a reading below the count, oldest spend first.
@@ -29,6 +36,7 @@ type rule interface {
 type sample struct {
 	Reading
 	sent     time.Time
+	date     time.Time // on the server's clock, to the second; zero if absent
 	since    float64   // spend after sent
 	previous time.Time // the reading before was taken after this
 	busy     bool      // we had other calls in flight or waiting
@@ -55,12 +63,13 @@ type counter struct {
 
 const rules = 4
 
-// These allow for a call's way to the server: the first of a window, and any other.
-const anchorDelay, rollingDelay = 200 * time.Millisecond, 100 * time.Millisecond
+// A rule is believed once it misses by less than this share of what the best one
+// does, and by ruleNoise of a call less: stability against a late switch.
+const ruleLead, ruleNoise = 0.5, 0.05
 
-// newCounter starts at used. Our calls began at began; date is the server's clock.
-func newCounter(now time.Time, s sample, used float64, began, date time.Time) counter {
-	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= Day}
+// newCounter starts at used. Our calls began at began.
+func newCounter(now time.Time, s sample, used float64, began time.Time) counter {
+	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= Day || s.Resource == Requests}
 	switch {
 	case w.Length == MonthWindow:
 		w.Length = 31 * Day // so that it covers any month
@@ -71,14 +80,14 @@ func newCounter(now time.Time, s sample, used float64, began, date time.Time) co
 		w.Length = time.Minute
 	}
 	if now.Sub(began) < w.Length {
-		w.Start = began.Add(anchorDelay)
+		w.Start = began.Add(blind)
 	}
 	if s.Reset > 0 {
 		w.Start = now.Add(s.Reset - w.Length)
 	}
-	c := counter{Calendar: w, Anchored: w, Restarted: w, Rolling: spendLog{Span: w.Length + rollingDelay}}
-	if !date.IsZero() && s.Reset == 0 {
-		c.Calendar.Start = now.Add(-date.Sub(date.Truncate(w.Length)))
+	c := counter{Calendar: w, Anchored: w, Restarted: w, Rolling: spendLog{Span: w.Length + blind}}
+	if !s.date.IsZero() && s.Reset == 0 {
+		c.Calendar.Start = now.Add(-s.date.Sub(s.date.Truncate(w.Length)))
 	}
 	c.Rolling.spend(now, used)
 	return c
@@ -92,6 +101,11 @@ func (c *counter) windows() [3]*window { return [3]*window{&c.Calendar, &c.Ancho
 
 func (c *counter) best() rule { return c.all()[c.Best] }
 
+// trusted reports whether the rule that is believed has been seen to fade, and no other has done better.
+func (c *counter) trusted() bool {
+	return c.best().proven() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
+}
+
 func (c *counter) length() time.Duration { return c.Calendar.Length }
 
 // advance brings the rules up to now and says how many windows have ended.
@@ -104,10 +118,10 @@ func (c *counter) advance(now time.Time) int {
 
 func (c *counter) spend(now time.Time, amount float64) {
 	if w := &c.Anchored; w.Current+w.Carried == 0 && amount > 0 {
-		w.Start = now.Add(anchorDelay)
+		w.Start = now.Add(blind)
 	}
 	if w := &c.Restarted; w.Current == 0 && amount > 0 {
-		w.Start = now.Add(rollingDelay)
+		w.Start = now.Add(blind)
 	}
 	for _, r := range c.all() {
 		r.spend(now, amount)
@@ -115,10 +129,12 @@ func (c *counter) spend(now time.Time, amount float64) {
 }
 
 // read corrects every rule by s, and returns what others must have spent.
-// Differences of less than noise do not move it from one rule to another.
-func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64) {
+// A call costs about usual.
+func (c *counter) read(now time.Time, s sample, usual float64) (foreign float64) {
 	if s.Reset > 0 {
 		c.align(now, s)
+	} else if !s.date.IsZero() {
+		c.Calendar.setClock(now, s)
 	}
 	for _, w := range c.windows() {
 		w.confirm(now, s)
@@ -139,13 +155,13 @@ func (c *counter) read(now time.Time, s sample, noise float64) (foreign float64)
 		if miss = math.Abs(miss); !s.limited {
 			miss = max(0, miss-1) // counts are rounded
 		}
-		c.Misses[i] += (miss - c.Misses[i]) / 16
+		c.Misses[i] += (miss - c.Misses[i]) / samples
 	}
 	for i, miss := range c.Misses {
 		best := c.Misses[c.Best]
 		foresaw := s.limited && s.alone && miss < best && used[i] > used[c.Best]
-		// The calendar wins a tie, as it is the rule in use today.
-		if miss < best/2-noise || foresaw || i == 0 && miss < best {
+		// The calendar wins a near tie, as it is the rule in use today.
+		if miss < ruleLead*best-ruleNoise*usual || foresaw || i == 0 && nearlyAll*miss < best {
 			c.Best = i
 		}
 	}
@@ -156,11 +172,11 @@ func (c *counter) align(now time.Time, s sample) {
 	length := c.length()
 	if s.Window == 0 && !s.asked {
 		length = max(length, s.Reset)
-		if length > 45*time.Second { // a rolling minute never shows its whole length
+		if length.Minutes() > nearlyAll { // a rolling minute never shows its whole length
 			length = max(length, time.Minute)
 		}
 	}
-	c.Rolling.Span = length + rollingDelay
+	c.Rolling.Span = length + blind
 	for _, w := range c.windows() {
 		w.Length = length
 		w.alignTo(now, s)

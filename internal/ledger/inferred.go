@@ -19,10 +19,17 @@ type inferredRate struct {
 }
 
 const (
-	guessFloor  = 1.0 / 30 // calls a second
-	guessGrowth = 0.1      // by the time the rate has held for as many calls as it was measured on
-	guessGain   = 1.02     // a measure includes the pause, when nothing was sent
-	guessMemory = 5 * time.Minute
+	// The least rate, in calls a second: 429s under the smallest limit against a crawl after bad luck.
+	guessFloor = 1.0 / 30
+	// The rate grows by this share once it has held for as many calls as it was
+	// measured on: finding a raised limit against 429s under one that stands.
+	guessGrowth = 0.1
+	// A measure includes the pause, when nothing was sent. Making up for more brings the next 429 sooner.
+	guessGain = 1.02
+	// A measure spans about this long: evening out the windows against following a change.
+	guessMemory = 150 * time.Second
+	// A rate that has grown this many times over is dropped: pacing for a limit that is gone against finding it anew.
+	guessOutgrown = 100
 )
 
 func (g *inferredRate) rate() float64 {
@@ -39,22 +46,22 @@ func (g *inferredRate) wait(now time.Time) time.Duration {
 
 func (g *inferredRate) admit(now time.Time) {
 	switch span := now.Sub(g.Since); {
-	case now.Sub(g.Last) > time.Minute && !g.Pending:
+	case now.Sub(g.Last) > recent && !g.Pending:
 		*g = inferredRate{Since: now, LimitedAt: g.LimitedAt} // idle time says nothing of the limit
-	case span > guessMemory:
-		g.Since, g.Served = now.Add(-span/2), g.Served/2
+	case span > 2*guessMemory: // the older half is forgotten
+		g.Since, g.Served = now.Add(-guessMemory), g.Served*guessMemory.Seconds()/span.Seconds()
 	}
 	g.Last = now
 	g.Served++
 	g.Held++
-	if g.rate() > 100*g.Rate {
-		g.Rate = 0 // the limit is gone
+	if g.rate() > guessOutgrown*g.Rate {
+		g.Rate = 0
 	}
 }
 
 // limited notes a 429. One alone may be chance, and would pass our own demand off as the limit.
 func (g *inferredRate) limited(now time.Time) {
-	g.Pending = g.Rate > 0 || now.Sub(g.LimitedAt) < 2*time.Minute
+	g.Pending = g.Rate > 0 || now.Sub(g.LimitedAt) < guessMemory
 	g.LimitedAt = now
 }
 
@@ -67,7 +74,7 @@ func (g *inferredRate) recover(sent time.Time) {
 	served := max(1, g.Served-1)
 	g.Rate = max(guessFloor, guessGain*served/max(sent.Sub(g.Since).Seconds(), 1e-3))
 	g.Evidence, g.Held, g.Pending = served, 0, false
-	if first || sent.Sub(g.Since) > guessMemory/2 { // the first measure includes the opening burst
+	if first || sent.Sub(g.Since) > guessMemory { // the first measure includes the opening burst
 		g.Since, g.Served = sent, 1
 	}
 }

@@ -13,10 +13,10 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 	case Served:
 		p.complete(now, a, answer.countedTokens(a))
 	case Streaming:
-	case Unrelated, Busy, Failed: // it may have been counted; the next reading will tell
-		p.repay(now, kindRequests, 1)
+	case Unrelated: // it may have been counted; the next reading will tell
+	case Busy, Failed: // likewise, but a window that resets would lose what is held back until then
+		p.count(now, kindRequests, -1)
 	case Limited, Closed, Unsent:
-		p.repay(now, kindRequests, 1)
 		p.count(now, kindRequests, -1)
 		p.Inferred.Served = max(0, p.Inferred.Served-1)
 	}
@@ -46,11 +46,10 @@ func (answer Answer) countedTokens(a Attempt) int64 {
 // complete records the tokens of an attempt that the server has finished.
 func (p *Predictor) complete(now time.Time, a Attempt, tokens int64) {
 	p.count(now, kindTokens, float64(tokens))
-	p.Flight += (min(now.Sub(a.sent), time.Hour) - p.Flight) / 8
+	p.Flights.land(now.Sub(a.sent), tokens)
 }
 
 func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64) {
-	p.repay(now, kindTokens, float64(a.Cost-tokens))
 	switch {
 	case answer.Outcome == Streaming:
 		p.complete(now, a, tokens)
@@ -70,6 +69,7 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 		s := sample{
 			Reading: r,
 			sent:    a.sent,
+			date:    answer.Date,
 			since:   max(0, counted[k]-a.mark[k]),
 			busy:    a.Queued || load.Unanswered > 0,
 			limited: answer.Outcome == Limited && i == answer.Spent,
@@ -85,19 +85,19 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 			month.Advance(now)
 			s.Reset = month.End.Sub(now)
 		}
-		p.Counted[k] += p.readOne(now, a, s, answer.Date, expected)
+		p.Counted[k] += p.readOne(now, s, expected)
 	}
 	if answer.Outcome == Served || answer.Outcome == Streaming {
 		p.Meters = slices.DeleteFunc(p.Meters, func(m *meter) bool {
-			windows := now.Sub(m.ReadAt) / max(m.Counter.length(), time.Minute)
+			windows := now.Sub(m.ReadAt) / m.memory()
 			m.Stale = windows >= staleWindows
-			return windows >= 10*staleWindows
+			return windows >= goneWindows
 		})
 	}
 }
 
 // readOne gives s to its meter, and returns the spend that was news.
-func (p *Predictor) readOne(now time.Time, a Attempt, s sample, date time.Time, expected bool) float64 {
+func (p *Predictor) readOne(now time.Time, s sample, expected bool) float64 {
 	k := kindOf(s.Resource)
 	i := slices.IndexFunc(p.Meters, func(m *meter) bool { return m.Resource == s.Resource && m.Window == s.Window })
 	var (
@@ -109,19 +109,15 @@ func (p *Predictor) readOne(now time.Time, a Attempt, s sample, date time.Time, 
 		m = p.Meters[i]
 		if k == kindOther && !s.limited && m.holdsBack() {
 			news = float64(max(s.Cost, 1))
-			m.Pace.take(now, (news-m.Usual)/m.Limit)
 			m.count(now, news)
 		}
 		news += m.read(now, s, s.limited && s.Reset == 0 && expected)
-		if !a.Queued {
-			m.topUp(now)
-		}
 	case len(p.Meters) < maxMeters:
 		own := p.Counted[k]
 		if k == kindOther {
 			own = float64(max(s.Cost, 1))
 		}
-		m = newMeter(now, s, own, p.Inferred.Since, date)
+		m = newMeter(now, s, own, p.Inferred.Since)
 		p.Meters = append(p.Meters, m)
 		news = m.Counter.best().used(now) - m.Own
 	default:

@@ -12,6 +12,10 @@ import "time"
 // UntilWoken is the wait for something that only another attempt's end can free.
 const UntilWoken = time.Hour
 
+// A forecast counts on this share of the estimates ahead, since the rest may be
+// refunded: callers who wait in vain against callers who are turned away in error.
+const surelyCharged = 0.5
+
 // A Policy is the configuration of one quota. A zero limit is none.
 type Policy struct {
 	RequestsPerSecond float64
@@ -20,6 +24,17 @@ type Policy struct {
 	MaxConcurrent     int
 
 	MinPause, MaxPause time.Duration // where the server asks for none
+}
+
+// companions is how many of n attempts may follow another while it is in flight.
+func (p Policy) companions(n int, flight time.Duration) int {
+	if p.MaxConcurrent > 0 {
+		n = min(n, p.MaxConcurrent-1)
+	}
+	if p.RequestsPerSecond > 0 {
+		n = int(min(float64(n), p.RequestsPerSecond*flight.Seconds()))
+	}
+	return n
 }
 
 // A Ledger is the state of one quota. Its zero value knows no limit.
@@ -59,16 +74,17 @@ func (l *Ledger) advance(now time.Time, p Policy) {
 // Check weighs a against every limit together, and takes from none.
 func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
 	l.advance(now, p)
+	a.Behind = a.Behind[:p.companions(len(a.Behind), l.Predictor.Flights.usual())]
 	return l.Ceilings.check(now, p, a, l.Load).And(l.Pause.check(now, a)).And(l.Predictor.check(now, a, l.Load))
 }
 
 // Admit takes what a needs, and returns it as sent.
 func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
-	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.Cost})
 	l.Ceilings.admit(now, p, a)
-	a.sent, a.turn = now, l.Pause.admit(now)
+	a.sent, a.turn, a.doomed = now, l.Pause.admit(now), l.Predictor.dooms(a)
 	a.mark = l.Predictor.admit(now, a, l.Load)
+	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.uncounted()})
 	return a
 }
 
@@ -77,7 +93,10 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	l.advance(now, p)
 	l.Load.Unanswered--
 	if answer.Outcome != Streaming {
-		l.Load.Uncounted -= a.Cost
+		l.Load.Uncounted -= a.uncounted()
+	}
+	if a.tooLargeFor(answer) {
+		answer.Outcome, answer.RetryAfter = Unrelated, 0 // no reason to pause the others
 	}
 	l.Predictor.observe(now, a, answer, l.Load, l.Pause)
 	l.Pause.observe(now, p, a, answer)
@@ -88,7 +107,7 @@ func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, token
 	l.advance(now, p)
 	l.Load = l.Load.Minus(Load{Calls: 1, Reserved: a.Cost})
 	if answer.Outcome == Streaming {
-		l.Load.Uncounted -= a.Cost
+		l.Load.Uncounted -= a.uncounted()
 	}
 	l.Ceilings.settle(p, a, tokens)
 	l.Predictor.settle(now, a, answer, tokens)
@@ -98,7 +117,7 @@ func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, token
 // callers are turned away on the strength of it.
 func (l *Ledger) Forecast(now time.Time, p Policy, a Attempt, ahead Backlog) Decision {
 	l.advance(now, p)
-	ahead.Tokens /= 2 // estimates may be refunded
+	ahead.Tokens = int64(surelyCharged * float64(ahead.Tokens))
 	return l.Ceilings.forecast(now, p, a, ahead, l.Load).And(l.Pause.forecast(now, a)).And(l.Predictor.forecast(now, a, ahead))
 }
 
@@ -116,7 +135,7 @@ func (l *Ledger) Rejoin(now, since time.Time, alone Ledger) {
 		alone.Pause.Until = later(alone.Pause.Until, l.Pause.Until)
 		l.Pause = alone.Pause
 	}
-	if sent := alone.Predictor.LastSent; !sent.IsZero() && !sent.Before(l.Predictor.LastSent) {
+	if sent := alone.Predictor.Flights.Last; !sent.IsZero() && !sent.Before(l.Predictor.Flights.Last) {
 		l.Predictor = alone.Predictor
 	}
 }

@@ -45,7 +45,7 @@ func Relearn(limits []Limit) (p Predictor) {
 // Sound reports whether a predictor that came from a store is safe to use.
 func (p *Predictor) Sound() bool {
 	return len(p.Meters) <= maxMeters && !slices.ContainsFunc(p.Meters, func(m *meter) bool {
-		if m == nil || m.Pace.IsZero() {
+		if m == nil {
 			return true
 		}
 		c := &m.Counter

@@ -1,11 +1,12 @@
 package ledger
 
 import (
+	"math"
 	"slices"
 	"time"
 )
 
-// logSlots is how finely a spendLog divides its span.
+// logSlots is how finely a spendLog divides its span: its size against spend that comes back a slot late.
 const logSlots = 60
 
 // A spendLog is a rule that counts what was spent in the last Span.
@@ -34,6 +35,8 @@ func (l *spendLog) advance(now time.Time) {
 func (l *spendLog) used(time.Time) float64 { return l.Total }
 
 func (l *spendLog) gradual() bool { return true }
+
+func (l *spendLog) proven() bool { return false }
 
 // spend charges amount, or refunds it, to the slot that holds at.
 func (l *spendLog) spend(at time.Time, amount float64) {
@@ -67,7 +70,22 @@ func (l *spendLog) fallsTo(now time.Time, level float64) (wait time.Duration) {
 	return wait
 }
 
-func (l *spendLog) soonest(now time.Time, level float64) time.Duration { return l.fallsTo(now, level) }
+func (l *spendLog) leaves(now time.Time, level, rate float64) (wait time.Duration) {
+	if rate == 0 {
+		return 0
+	}
+	used := l.Total
+	for _, e := range l.Entries {
+		wait = max(wait, e.Last.Add(l.Span).Sub(now)-seconds((level-used)/rate))
+		used -= e.Amount
+	}
+	return wait
+}
+
+func (l *spendLog) soonest(now time.Time, limit, ahead, entry float64) time.Duration {
+	spans := math.Ceil((ahead+entry)/limit) - 1
+	return l.fallsTo(now, limit-(ahead+entry-spans*limit)) + seconds(spans*l.Span.Seconds())
+}
 
 func (l *spendLog) raise(now time.Time, s sample) float64 {
 	foreign := s.used() - l.Total

@@ -5,79 +5,116 @@ import (
 	"time"
 )
 
-// A meter keeps calls inside one limit that the server has named.
-//
-// Its counter says whether the server has room. Its pacer spreads a backlog
-// evenly, which is safe under every rule and leaves room for an urgent call,
-// while credit saved when idle lets a burst go at once.
+// A meter keeps calls inside one limit that the server has named. Its counter
+// predicts the server's count, and the rest is what it has lately seen of the
+// calls that draw on the limit.
 type meter struct {
 	Resource string        `json:"resource"`
 	Window   time.Duration `json:"window"` // as the header names it, or zero
 	Limit    float64       `json:"limit"`
 	Tool     bool          `json:"tool,omitempty"`
+	Stale    bool          `json:"stale,omitempty"` // answers have long left it out, so it may have risen
 	Counter  counter       `json:"counter"`
-	Pace     pacer         `json:"pace"`
 
-	Usual   float64 `json:"usual"`   // what a call costs
-	Peak    float64 `json:"peak"`    // the most that a recent call needed to enter
-	Margin  float64 `json:"margin"`  // left unspent, since a call that seemed to fit met a 429
-	Own     float64 `json:"own"`     // recent spend of ours
-	Foreign float64 `json:"foreign"` // recent spend of programs that raced us for it
+	Usual    float64 `json:"usual"`    // what a call costs
+	Variance float64 `json:"variance"` // of that
 
-	Misjudged bool      `json:"misjudged,omitempty"` // a call that seemed to fit has met a 429
-	RoundsUp  bool      `json:"rounds_up,omitempty"` // the server has wanted a whole request to be free
-	Stale     bool      `json:"stale,omitempty"`     // answers have long left it out, so it may have risen
-	Confirmed float64   `json:"confirmed"`           // what the last reading left, less what was admitted since
-	NextAt    time.Time `json:"next_at"`             // when a queued call may next go beyond that
+	// These fade with time, and stand as of At.
+	At      time.Time        `json:"at"`
+	Own     float64          `json:"own"`     // our spend
+	Foreign float64          `json:"foreign"` // that of programs that raced us for it
+	Margin  float64          `json:"margin"`  // left unspent, since the count was higher than we thought
+	Claims  [Lanes - 1]claim `json:"claims"`  // of the lanes that have another below them
+
+	Ahead   float64   `json:"ahead"` // of the limit's pace, in our own spend
+	AheadAt time.Time `json:"ahead_at"`
+
+	Confirmed float64   `json:"confirmed"` // what the last reading left, less what was admitted since
+	NextAt    time.Time `json:"next_at"`   // when a queued call may next go beyond that
 
 	ReadAt  time.Time `json:"read_at"`  // when the last reading came
 	TakenAt time.Time `json:"taken_at"` // when the call that brought it was sent
 	LimitAt time.Time `json:"limit_at"` // when the call that set Limit was sent
 }
 
+const (
+	// How long spend is remembered at least, and how many calls: steadiness against following a change.
+	recent, samples = time.Minute, 16
+	// Spend ahead of the pace is forgotten beyond this many windows' worth, as it is by a fading count.
+	// Less would pass the limit in the long run; more would atone for a first burst long after the server.
+	longestDebt = 2
+	// How long a margin lasts: the quota that it wastes against meeting the same 429 again.
+	marginMemory = 10 * time.Minute
+	// A margin stops at this share of the limit, lest 429s that it cannot prevent starve us.
+	widestMargin = 0.2
+	// Below this ratio, others' spend is taken for our own error. Above the other, giving way would starve us.
+	leastRivals, mostRivals = 0.1, 7
+)
+
 // newMeter starts from a first reading. We have spent own since began.
-func newMeter(now time.Time, s sample, own float64, began, date time.Time) *meter {
+func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 	used := clamp(own, s.used(), s.used()+s.since)
 	m := &meter{
 		Resource: s.Resource, Window: s.Window, Limit: float64(s.Limit), Tool: s.Tool,
-		Counter: newCounter(now, s, used, began, date),
+		Counter: newCounter(now, s, used, began),
 		Usual:   float64(max(s.Cost, 1)), Own: min(own, used),
-		ReadAt: now, TakenAt: s.sent, LimitAt: s.sent,
+		Ahead: min(own, used), AheadAt: now, At: now, ReadAt: now, TakenAt: s.sent, LimitAt: s.sent,
 	}
 	if s.busy {
 		m.Foreign = used - m.Own
 	}
 	m.Confirmed = (m.Limit - used) / (1 + m.rivals())
-	m.setPace(now)
-	m.Pace.take(now, min(1, m.share(used)))
 	return m
 }
 
 func (m *meter) name() string { return m.Resource + " per " + WindowName(m.Window) }
-
-func (m *meter) share(amount float64) float64 { return amount / max(m.Limit, 1) }
-
-func (m *meter) setPace(now time.Time) { m.Pace.setPeriod(now, m.Counter.length().Seconds()/paceGain) }
 
 // holdsBack reports whether calls wait for this limit. Long ones are left to the server to enforce.
 func (m *meter) holdsBack() bool {
 	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.length()}.Long()
 }
 
+// weighs reports whether a waits for this limit. One that would not fit an empty window goes at once, for its 429.
+func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.exceeds(m.Resource, m.Limit) }
+
+// pace is what the limit allows in a second.
+func (m *meter) pace() float64 { return m.Limit / m.Counter.length().Seconds() }
+
+// aheadOfPace is how much of our spend the limit's pace has yet to catch up with.
+func (m *meter) aheadOfPace(now time.Time) float64 {
+	return max(0, m.Ahead-m.pace()*max(0, now.Sub(m.AheadAt).Seconds()))
+}
+
+// memory is the time over which spend fades, so a steady rate leaves that much of it.
+func (m *meter) memory() time.Duration { return max(recent, m.Counter.length()) }
+
 func (m *meter) advance(now time.Time) {
-	if ended := float64(m.Counter.advance(now)); ended > 0 {
-		m.Margin *= math.Pow(marginDecay, ended*m.Counter.length().Minutes())
-		m.Own *= math.Pow(0.5, ended)
-		m.Foreign *= math.Pow(0.5, ended)
+	m.Counter.advance(now)
+	elapsed := now.Sub(m.At)
+	if elapsed < time.Second { // finer steps would only cost time
+		return
 	}
+	left := fade(elapsed, m.memory())
+	m.At, m.Own, m.Foreign = now, m.Own*left, m.Foreign*left
+	m.Margin *= fade(elapsed, marginMemory)
+	for i, c := range m.Claims {
+		m.Claims[i] = claim{c.Spend * left, c.Entry * left, c.Until}
+	}
+}
+
+// fade is what is left after elapsed of something that is remembered for memory.
+func fade(elapsed, memory time.Duration) float64 {
+	return math.Exp(-max(0, elapsed.Seconds()) / memory.Seconds())
 }
 
 // count records spend that the server has counted.
 func (m *meter) count(now time.Time, amount float64) {
 	m.Counter.spend(now, amount)
 	m.Own = max(0, m.Own+amount)
-	if amount > 0 {
-		m.Usual += (amount - m.Usual) / 8
+	m.Ahead, m.AheadAt = clamp(m.aheadOfPace(now)+amount, 0, longestDebt*m.Limit), now
+	if miss := amount - m.Usual; amount > 0 {
+		m.Usual += miss / samples
+		m.Variance += (miss*miss - m.Variance) / samples
 	}
 }
 
@@ -88,37 +125,26 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 		if s.sent.Before(m.LimitAt) {
 			return 0 // from before the limit changed
 		}
-		if limit > m.Limit { // what was added is there to be spent
-			m.Pace.take(now, (m.Pace.level(now)-1)*(1-m.Limit/limit))
-		}
 		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.sent, 0, false
 	}
-	misjudged = misjudged && !m.Stale
 	believed, before := m.Counter.Best, m.Counter.best().used(now)
-	s.previous, s.alone = m.TakenAt, m.alone()
-	foreign := m.Counter.read(now, s, m.Usual/20)
-	if s.Reset > 0 { // it may have shown the window to be longer
-		m.setPace(now)
-	}
-	m.Pace.take(now, m.share(foreign))
-	if s.busy {
+	s.previous, s.alone = m.TakenAt, m.rivals() == 0
+	if foreign := m.Counter.read(now, s, m.Usual); s.busy {
 		m.Foreign += foreign
 	}
-	if misjudged && (m.Misjudged || m.Counter.Best == believed) { // another rule may explain the first
-		m.widenMargin()
-	}
-	m.Misjudged = m.Misjudged || misjudged
 	after := m.Counter.best().used(now)
+	if misjudged && !m.Stale && m.Counter.Best == believed { // or else another rule explains it
+		m.Margin = min(m.Margin+clamp(s.used()-before, 0, m.Usual), widestMargin*m.Limit)
+	}
 	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), after))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.sent)
 	return max(0, after-before)
 }
 
-// widenMargin leaves more room, after a 429 for a call that seemed to fit.
-func (m *meter) widenMargin() {
-	if m.Resource == Requests && !m.RoundsUp && m.alone() && m.Counter.best().gradual() {
-		m.RoundsUp = true
-		return
+// rivals is how much other programs spend for each unit that we do.
+func (m *meter) rivals() float64 {
+	if ratio := m.Foreign / max(m.Own, 1); ratio > leastRivals {
+		return min(ratio, mostRivals)
 	}
-	m.Margin = min(m.Margin+m.Usual*(1+m.rivals())/2, m.Limit/5)
+	return 0
 }

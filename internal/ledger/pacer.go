@@ -35,11 +35,6 @@ func (p *pacer) setPeriod(now time.Time, seconds float64) {
 
 func (p *pacer) level(now time.Time) float64 { return p.limiter.TokensAt(now) / parts }
 
-// earned is how much the pacer refills in d.
-func (p *pacer) earned(d time.Duration) float64 {
-	return float64(p.limiter.Limit()) * d.Seconds() / parts
-}
-
 // wait is how long until amount has been earned, counting what is there.
 func (p *pacer) wait(now time.Time, amount float64) time.Duration {
 	return seconds((amount*parts - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))

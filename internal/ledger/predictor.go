@@ -13,19 +13,16 @@ const PredictorVersion = 1
 const (
 	// maxMeters bounds the limits that a server can make one quota track.
 	maxMeters = 16
-	// A limit that goes unmentioned for this many windows may have changed.
-	staleWindows = 5
-	// About how long an attempt may take to reach the server, with a new connection.
-	travelSeconds = 0.5
+	// A limit that answers leave out for so many windows may have risen, and holds
+	// nothing back: quota unused against a 429. After many more it is not even shown.
+	staleWindows, goneWindows = 5, 50
 )
 
 // A Predictor follows the server's own limits, from what its answers say.
 type Predictor struct {
 	Meters    []*meter       `json:"meters,omitempty"`
-	Counted   [kinds]float64 `json:"counted"`   // all spend ever seen, to tell how old a reading is
-	LastSent  time.Time      `json:"last_sent"` // when the last attempt was admitted
-	JustSent  float64        `json:"just_sent"` // attempts admitted in the moment before that
-	Flight    time.Duration  `json:"flight"`    // how long attempts usually take
+	Counted   [kinds]float64 `json:"counted"` // all spend ever seen, to tell how old a reading is
+	Flights   flights        `json:"flights"`
 	ColdStart coldStart      `json:"cold_start"`
 	Inferred  inferredRate   `json:"inferred"`
 }
@@ -47,49 +44,46 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 		d = d.And(waitFor("cold start", p.ColdStart.wait(now, load.Unanswered)))
 	}
 	for _, m := range p.Meters {
-		if !m.holdsBack() {
+		if !m.weighs(a) {
 			continue
 		}
-		if !a.Queued && load.Unanswered == 0 {
-			m.topUp(now)
-		}
-		if wait := m.wait(now, m.need(a, load), p.Flight); wait > d.Wait {
+		if wait := m.wait(now, m.need(now, a, load, &p.Flights)); wait > d.Wait {
 			d = waitFor(m.name(), wait)
 		}
 	}
 	return d
 }
 
-// admit counts a, which load includes.
+// admit counts a, which load does not yet include.
 func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
-	// Attempts sent just before may reach the server after this one, and so be missing from its reading.
-	justSent := p.JustSent * math.Exp(-max(0, now.Sub(p.LastSent).Seconds())/travelSeconds)
-	p.JustSent, p.LastSent = justSent+1, now
 	if !p.knowsLimit() {
-		p.ColdStart.admit(now, load.Unanswered)
+		p.ColdStart.admit(now, load.Unanswered+1)
 	}
 	p.Inferred.admit(now)
 	for _, m := range p.Meters {
-		if m.holdsBack() {
-			m.admit(now, m.need(a, load), a.Held)
+		if m.weighs(a) {
+			m.admit(now, m.need(now, a, load, &p.Flights), a.Lane)
 		}
 	}
 	p.count(now, kindRequests, 1)
+	// Attempts sent just before may reach the server after this one, and so be missing from its reading.
 	counted := p.Counted
-	counted[kindRequests] -= min(math.Round(justSent), float64(load.Unanswered-1))
+	counted[kindRequests] -= min(math.Round(p.Flights.justSent(now)), float64(load.Unanswered))
+	p.Flights.send(now)
 	return counted
+}
+
+// dooms reports whether a is too large for one of the limits.
+func (p *Predictor) dooms(a Attempt) bool {
+	return slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.holdsBack() && !m.weighs(a) })
 }
 
 func (p *Predictor) forecast(now time.Time, a Attempt, ahead Backlog) (d Decision) {
 	for _, m := range p.Meters {
-		if !m.holdsBack() {
+		if !m.weighs(a) {
 			continue
 		}
-		amount := float64(ahead.Attempts+1) * m.Usual
-		if m.Resource == Tokens {
-			amount = float64(ahead.Tokens) + clamp(float64(min(a.Prompt, a.Cost)), 1, m.Limit)
-		}
-		if wait := m.forecast(now, amount); wait > d.Wait {
+		if wait := m.forecast(now, a, ahead, p.Flights.usual()); wait > d.Wait {
 			d = waitFor(m.name(), wait)
 		}
 	}
@@ -102,15 +96,6 @@ func (p *Predictor) count(now time.Time, k kind, amount float64) {
 	for _, m := range p.Meters {
 		if kindOf(m.Resource) == k {
 			m.count(now, amount)
-		}
-	}
-}
-
-// repay gives back to the pace what an attempt was charged and did not use.
-func (p *Predictor) repay(now time.Time, k kind, amount float64) {
-	for _, m := range p.Meters {
-		if kindOf(m.Resource) == k && m.holdsBack() {
-			m.Pace.take(now, -amount/m.Limit)
 		}
 	}
 }

@@ -1,166 +1,132 @@
 package ledger
 
-import "time"
-
-// This file decides when a meter has room for a call.
-
-// Tuned with the loads of package sim.
-const (
-	// The pace is a little above the limit, so that the counter has the last word.
-	paceGain = 1.05
-	// The share of a limit that a backlog may catch up on at once. Tokens go in groups.
-	catchUp, tokenCatchUp = 0.1, 0.3
-	// Predicted room is taken at up to sprint times the pace, and a call every maxStride at least.
-	sprint, maxStride = 8, 150 * time.Millisecond
-	// A prompt may be this much more than its estimate.
-	promptSafety = 1.3
-	// A group may overdraw by this many large prompts, and three quarters of the limit at most.
-	overdraft = 4
-	// What is left of a margin after a minute.
-	marginDecay = 0.93
-	maxRivals   = 7
+import (
+	"math"
+	"time"
 )
 
-// A need is what one more call asks of a meter.
-type need struct {
-	entry    float64 // must be left when the call arrives
-	cost     float64
-	underWay float64 // what the calls in flight cost
-	queued   bool
-}
+// This file decides when a meter has room for a call.
+//
+// The server lets a call in if its prompt fits what is left, and counts its cost
+// when it ends. So a call waits for two things. It must fit on arrival, or it
+// meets a 429. And what is in flight must fit by the time it is counted, or the
+// excess is a debt, which fails no call but delays the next ones.
 
-func (m *meter) need(e Attempt, load Load) need {
-	calls := float64(load.Unanswered)
-	switch kindOf(m.Resource) {
-	case kindRequests:
-		if m.RoundsUp {
-			return need{1, 1, calls, e.Queued}
-		}
-		// Recordings show a fading count rounded down, so less than a whole request will do.
-		return need{0.5, 1, calls, e.Queued}
-	case kindTokens:
-		return need{max(1, promptSafety*float64(e.Prompt)), float64(e.Cost), float64(load.Uncounted), e.Queued}
-	default:
-		return need{m.Usual, m.Usual, calls * m.Usual, e.Queued}
+const (
+	// Room that is only predicted is taken at up to this many times the limit's pace:
+	// the wait of a burst against the 429s of a wrong prediction.
+	sprint = 8
+	// So many calls may go at once on a prediction: quota used against the 429s when a limit is cut.
+	largestGroup = 7
+	// The most of a debt that is run beside rivals: quota used against their 429s, and then ours.
+	sharedDebt = 0.3
+	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
+	longestYield = 0.5
+)
+
+// wait is how long the call must wait.
+func (m *meter) wait(now time.Time, n need) time.Duration {
+	var wait time.Duration
+	if urgent := m.claimAbove(now, n.lane); urgent.Entry > 0 {
+		wait = max(m.waitToEnter(now, n, m.room(n)), m.waitToSpare(now, n, urgent))
+	} else {
+		wait = max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n))
 	}
-}
-
-// wait is how long d must wait, if calls take flight to complete.
-func (m *meter) wait(now time.Time, d need, flight time.Duration) time.Duration {
-	// The pace lends half a call, so that rounding never delays the last one that fits.
-	wait := max(m.Pace.wait(now, min(1, m.share(d.cost))/2), m.waitToEnter(now, d), m.waitToFit(now, d, flight))
-	if d.queued && d.cost > m.Confirmed {
-		// Room that is only predicted is taken one call at a time, so that a
-		// wrong prediction costs one 429 and not a queue's worth.
+	if n.doubtful { // it has only what those who come after it will not need
+		wait = max(wait, m.Counter.best().leaves(now, m.Limit-n.cost-n.pending, m.rateFor(m.Own)))
+	}
+	if m.inSingleFile(n) {
 		wait = max(wait, m.NextAt.Sub(now))
 	}
 	return wait
 }
 
-// rivals is how much other programs spend for each unit that we do.
-func (m *meter) rivals() float64 {
-	if ratio := m.Foreign / max(m.Own, 1); ratio > 0.1 { // less is noise
-		return min(ratio, maxRivals)
+// inSingleFile reports whether the call keeps its distance from the last, so that
+// a wrong prediction costs a few 429s and not a queue's worth. Under a rule that is
+// trusted a group goes first, and so do all calls that would end before the file had left.
+func (m *meter) inSingleFile(n need) bool {
+	if !n.queued || n.cost <= m.Confirmed {
+		return false
 	}
-	return 0
+	return !m.Counter.trusted() || m.rivals() > 0 || n.justSent >= largestGroup && n.flight > largestGroup*blind
 }
 
-func (m *meter) alone() bool { return m.rivals() < 0.2 }
-
-// saturated reports whether a backlog is pressing on a token limit.
-//
-// The server wants room for a prompt but counts it only on completion. Calls
-// sent one by one would always leave a prompt's worth of the limit unused, so
-// a backlog goes in small groups: they wait for room for a large prompt, and
-// then overdraw by a few.
-func (m *meter) saturated() bool {
-	return m.Resource == Tokens && m.Own-m.Counter.Calendar.Current+m.Foreign > m.Limit/3 // in earlier windows
-}
-
-func (m *meter) opensGroup(now time.Time) bool { return now.Sub(m.NextAt) > maxStride }
-
-// waitToEnter is how long until the server would let the call in.
-func (m *meter) waitToEnter(now time.Time, d need) time.Duration {
-	rule := m.Counter.best()
-	if m.saturated() && rule.gradual() {
-		if m.opensGroup(now) {
-			d.entry = max(d.entry, min(m.Peak, m.Limit/4))
-		}
-		d.entry += min(0.6*m.Usual, m.Limit/20) // a call may complete while this one is on its way
+// waitToEnter is how long until the call would find room on arrival.
+func (m *meter) waitToEnter(now time.Time, n need, room float64) time.Duration {
+	rule, level, rivals := m.Counter.best(), m.Limit-room, m.rivals()
+	if rivals == 0 || n.lone() {
+		return rule.fallsTo(now, level)
 	}
-	level := m.Limit - m.Margin - d.entry
+	if m.Resource == Requests {
+		level -= n.calls * rivals // they are taken to have sent their share too
+	}
 	wait := rule.fallsTo(now, level)
-	if rivals := m.rivals(); rivals > 0 && rule.gradual() {
-		// Rivals take their share of what has come back since the last reading.
-		alone := rule.fallsTo(m.ReadAt, level)
-		shared := alone + min(time.Duration(float64(alone)*rivals), m.Counter.length()/2)
-		wait = max(wait, m.ReadAt.Add(shared).Sub(now))
+	if rule.gradual() { // they take their share of what has come back since the last reading
+		alone := rule.fallsTo(m.ReadAt, level).Seconds()
+		shared := alone + min(alone*rivals, longestYield*m.Counter.length().Seconds())
+		wait = max(wait, m.ReadAt.Add(seconds(shared)).Sub(now))
+	}
+	if n.queued { // whoever has had least goes first, so programs like this one share evenly
+		wait = max(wait, rule.leaves(now, level, m.rateFor(min(m.Foreign, m.Own))))
 	}
 	return wait
 }
 
-// waitToFit is how long until the call would fit beside those that the server has yet to count.
-func (m *meter) waitToFit(now time.Time, d need, flight time.Duration) time.Duration {
-	pending := d.underWay * m.rivals() // rivals are taken to have their share in flight
-	if m.Resource != Requests {
-		pending += d.underWay
-	}
-	if pending == 0 {
+// waitToFit is how long until the calls in flight would fit by the time they
+// are counted, so that this one is the only debt.
+//
+// The count dips below the limit while a prompt waits for room. To make up for
+// that, they may fit the limit's pace instead of its count. Rivals cannot see
+// such a debt coming, so beside them it shrinks fast with our share.
+func (m *meter) waitToFit(now time.Time, n need) time.Duration {
+	if n.pending == 0 {
 		return 0
 	}
-	level := m.Limit - m.Margin - pending - d.cost
-	if m.saturated() {
-		ours := 1 / (1 + m.rivals()) // rivals cannot see an overdraft coming, so it shrinks fast
-		level += max(0, min(overdraft*m.Peak, 0.75*m.Limit)*ours*ours*ours-m.Margin)
-	}
+	rivals := m.rivals()
+	level := m.Limit + m.comesBack(n.flight) - n.pending*(1+rivals)
 	if level < 0 {
 		return UntilWoken
 	}
-	wait := m.Counter.best().fallsTo(now, level)
-	if m.Resource == Tokens {
-		wait -= flight // they need to fit only by the time they are counted
+	rule, ahead := m.Counter.best(), m.aheadOfPace(now)
+	if ours := 1 / (1 + rivals); rivals > 0 {
+		return rule.fallsTo(now, level+sharedDebt*ours*ours*max(0, rule.used(now)-ahead))
 	}
-	return wait
+	return min(rule.fallsTo(now, level), seconds((ahead-level)/m.pace()))
 }
 
-// forecast is the least time in which amount can be spent.
-func (m *meter) forecast(now time.Time, amount float64) time.Duration {
-	return max(m.Pace.wait(now, m.share(amount-m.Usual)), m.Counter.best().soonest(now, m.Limit-amount))
+// waitToSpare is how long until the call would leave room for more urgent ones, which any debt would delay.
+func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
+	back := m.comesBack(n.flight)
+	likelyBack := max(0, back-math.Sqrt(back*m.Usual)) // less a standard deviation, as calls end at random
+	level := m.Limit + likelyBack - n.pending*(1+m.rivals()) - n.cost - n.spread - urgent.Entry
+	if level < 0 && n.pending > 0 {
+		return UntilWoken
+	}
+	rule := m.Counter.best()
+	return max(rule.fallsTo(now, level), rule.leaves(now, level, m.rateFor(urgent.Spend)))
 }
 
-// topUp lets the pace pass all that the counter has room for. It is for when
-// there is no backlog to spread, so that a burst that fits goes at once.
-func (m *meter) topUp(now time.Time) {
-	room := (1 - m.share(m.Counter.best().used(now))) / (1 + m.rivals())
-	if lack := room - m.Pace.level(now); lack > 0 {
-		m.Pace.take(now, -lack)
-	}
+// comesBack is how much of the limit returns while a call is in flight. So much
+// must be in flight for the limit to be used, which for slow calls is more than all of it.
+func (m *meter) comesBack(flight time.Duration) float64 { return m.pace() * flight.Seconds() }
+
+// admit notes a call of lane that goes now.
+func (m *meter) admit(now time.Time, n need, lane int) {
+	m.claim(now, n, lane)
+	m.Confirmed -= n.cost
+	m.NextAt = now.Add(min(blind, seconds(n.cost/m.pace()/sprint)))
 }
 
-// admit charges the pace for a call that waited for held at the queue's head.
-func (m *meter) admit(now time.Time, d need, held time.Duration) {
-	m.Peak = max(d.entry, 0.99*m.Peak)
-	m.Confirmed -= d.cost
-	switch {
-	case !m.saturated() || !m.alone():
-		m.NextAt = now.Add(min(maxStride, seconds(m.share(d.cost)*m.Counter.length().Seconds()/sprint)))
-	case m.opensGroup(now): // if the server lets this one in, it will let in the rest
-		m.NextAt = now.Add(maxStride)
+// forecast is the least that a must wait behind others.
+func (m *meter) forecast(now time.Time, a Attempt, ahead Backlog, flight time.Duration) time.Duration {
+	rule, entry, before := m.Counter.best(), requestEntry, 0.0
+	switch m.Resource {
+	case Requests:
+		before = float64(ahead.Attempts)
+	case Tokens: // those ahead need not have been counted when it goes
+		entry = clamp(a.leastPrompt(), 1, m.Limit)
+		debt := max(0, rule.used(now)-m.aheadOfPace(now))
+		before = max(0, float64(ahead.Tokens)-entry-m.comesBack(flight)-debt)
 	}
-	m.Pace.take(now, m.share(d.cost)+m.forfeit(now, d, held))
-}
-
-// forfeit is the credit to drop. What is earned while callers wait would come
-// out as a burst, and bursts repeat every window, so only enough is kept to
-// make up for short stalls.
-func (m *meter) forfeit(now time.Time, d need, held time.Duration) float64 {
-	if held == 0 {
-		return 0
-	}
-	kept := catchUp
-	if m.Resource == Tokens {
-		kept = max(tokenCatchUp, overdraft*m.share(m.Peak))
-	}
-	spare := m.Pace.level(now) - max(kept/(1+m.rivals()), 2*m.share(d.cost))
-	return clamp(spare, 0, m.Pace.earned(held))
+	return rule.soonest(now, m.Limit, before, entry)
 }

@@ -1,6 +1,23 @@
 package ledger
 
-import "time"
+import (
+	"math"
+	"time"
+)
+
+const (
+	// A reading shows how a window ends only if this share of the limit is at
+	// stake: learning soon against mistaking rivals' spend for the window before.
+	telling = 0.25
+	// A count that falls by this share of the limit, and by more than rounding could, has
+	// been emptied: learning soon against mistaking a cautious prediction for a reset.
+	leastDrop = 0.1
+	// What passes for the whole of a window or of its spend: noticing late against noticing wrongly.
+	nearlyAll = 0.75
+	// Servers give times in whole seconds, which then travel. A smaller difference
+	// is taken for that: a window that is followed late against one that jitters.
+	clockSlack = 2 * time.Second
+)
 
 // A window is a rule that counts in windows of a set length, end to end.
 //
@@ -54,6 +71,8 @@ func (w *window) used(now time.Time) float64 { return w.Current + w.fading(now) 
 
 func (w *window) gradual() bool { return !w.Resets }
 
+func (w *window) proven() bool { return w.Fades && !w.Resets }
+
 func (w *window) spend(_ time.Time, amount float64) { w.Current = max(0, w.Current+amount) }
 
 func (w *window) fallsTo(now time.Time, level float64) time.Duration {
@@ -70,30 +89,43 @@ func (w *window) fallsTo(now time.Time, level float64) time.Duration {
 	return seconds(left + length*(1-level/w.Current))
 }
 
-func (w *window) soonest(now time.Time, level float64) time.Duration {
-	switch {
-	case w.Fades && !w.Resets:
-		return w.fallsTo(now, level) * 3 / 4
-	case w.Current <= level:
+func (w *window) leaves(now time.Time, level, rate float64) time.Duration {
+	if rate == 0 {
 		return 0
 	}
-	return w.end().Sub(now) // it may yet prove to empty all at once
+	return seconds(w.end().Sub(now).Seconds() - max(0, level-w.Current)/rate)
+}
+
+func (w *window) soonest(now time.Time, limit, ahead, entry float64) (wait time.Duration) {
+	if beyond := w.Current + ahead + entry - limit; beyond > 0 {
+		windows := math.Ceil(min(beyond, ahead+entry)/limit) - 1
+		wait = w.end().Sub(now) + seconds(windows*w.Length.Seconds())
+	}
+	if w.Fades && !w.Resets { // or else it may yet prove to empty all at once
+		fades := w.fallsTo(now, max(limit-entry-ahead, min(w.Current, limit-entry)))
+		wait = max(wait, seconds(nearlyAll*fades.Seconds()))
+	}
+	return wait
 }
 
 // confirm notes a reading that only a fading window explains.
 func (w *window) confirm(now time.Time, s sample) {
-	if fading := w.fading(now); fading > float64(s.Limit)/4 && !s.limited && s.used() > w.Current+fading/2 {
+	if fading := w.fading(now); fading > telling*float64(s.Limit) && !s.limited && nearer(s.used(), w.Current+fading, w.Current) {
 		w.Fades = true
 	}
 }
+
+// nearer reports whether x is nearer to a than to b.
+func nearer(x, a, b float64) bool { return math.Abs(x-a) < math.Abs(x-b) }
 
 func (w *window) raise(now time.Time, s sample) float64 {
 	if w.Resets && s.sent.Before(w.Start) && !s.limited {
 		return 0 // it may tell of the window that has ended
 	}
 	level, carried := s.used(), w.Carried*w.weight(now)
-	if w.Length < Day && carried > float64(s.Limit)/4 && level-w.Current > 0.8*carried && (s.alone || w.weight(now) > 0.8) {
-		w.Resets = false // the window before is still there
+	stillThere := carried > telling*float64(s.Limit) && level-w.Current > nearlyAll*carried
+	if w.Resets && w.Length < Day && stillThere && (s.alone || w.weight(now) > nearlyAll) {
+		w.Resets, w.Previous = false, min(w.Carried, (level+1-w.Current)/w.weight(now)) // a fading count is rounded down
 	}
 	if w.Previous > 0 && !s.limited {
 		level-- // a fading count is rounded
@@ -108,7 +140,7 @@ func (w *window) raise(now time.Time, s sample) float64 {
 
 func (w *window) lower(now time.Time, s sample) {
 	used, most := w.used(now), s.used()+s.since
-	if emptied := used-most >= max(2, float64(s.Limit)/10) && s.used() < used/2; emptied {
+	if emptied := used-most >= max(2, leastDrop*float64(s.Limit)) && nearer(s.used(), 0, used); emptied {
 		w.Resets, w.Previous = true, 0
 		if s.Reset == 0 && w.Start.Before(s.previous) {
 			w.Start = now // it ended after the previous reading, not when we thought
@@ -128,7 +160,18 @@ func (w *window) lower(now time.Time, s sample) {
 func (w *window) alignTo(now time.Time, s sample) {
 	end := now.Add(s.Reset)
 	// Resets come in whole seconds: of two that nearly agree, the later is safe.
-	if early := w.end().Sub(end); early <= 0 || early >= 1500*time.Millisecond && !s.sent.Before(w.Start) {
+	if early := w.end().Sub(end); early <= 0 || early >= clockSlack && !s.sent.Before(w.Start) {
 		w.Start = end.Add(-w.Length)
+	}
+}
+
+// setClock refines the start by the server's date, which is cut to the second.
+// So the window began no later than the date says, and at most a second and a round trip sooner.
+func (w *window) setClock(now time.Time, s sample) {
+	latest := now.Add(-s.date.Sub(s.date.Truncate(w.Length)))
+	late := w.Start.Sub(latest)
+	late -= late.Round(w.Length)
+	if late.Abs() < clockSlack { // or else the windows do not follow this clock
+		w.Start = w.Start.Add(-max(late, min(0, late+time.Second+now.Sub(s.sent))))
 	}
 }

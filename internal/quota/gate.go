@@ -27,6 +27,7 @@ type gate struct {
 	holds          holds
 	unparking      *time.Timer // runs while any waiter is parked
 	movedAt        time.Time   // when the queue last admitted an attempt
+	wasHeld        bool        // that attempt had waited for a limit
 	inFlight       int
 	totals         Totals
 	resendServedAt time.Time

@@ -14,14 +14,14 @@ type Call struct {
 	Size      estimate.Size
 	Billed    bool // it may cost tokens, so monthly limits apply
 	Lane      int
-	Began     time.Time     // when its first attempt joined a queue
-	Joined    time.Time     // when this one did
-	Timeout   time.Time     // when the caller has said that it will hang up; zero if it has not
-	Resend    bool          // an earlier attempt has failed on this quota
-	KeepsTurn bool          // it has waited its turn already
-	MinPrompt int64         // a 429 has shown the prompt to be at least this
-	Movable   bool          // it has somewhere else to go, and would rather be refused than held by trouble
-	LookAgain time.Duration // if set, how long it may queue before ErrLookAgain; unless it is movable, only in an outage
+	Began     time.Time        // when its first attempt joined a queue
+	Joined    time.Time        // when this one did
+	Timeout   time.Time        // when the caller has said that it will hang up; zero if it has not
+	Resend    bool             // an earlier attempt has failed on this quota
+	KeepsTurn bool             // it has waited its turn already
+	Refused   ledger.Shortfall // what its last 429 has shown of its size
+	Movable   bool             // it has somewhere else to go, and would rather be refused than held by trouble
+	LookAgain time.Duration    // if set, how long it may queue before ErrLookAgain; unless it is movable, only in an outage
 }
 
 // A Lease is one attempt's hold on its quota, from the queue to its end.

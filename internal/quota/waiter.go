@@ -45,12 +45,22 @@ func (w *waiter) waitEnd() time.Time {
 	return time.Time{}
 }
 
+// lookAhead is how many of those behind an attempt the ledger is shown: larger groups against the time to weigh them.
+const lookAhead = 8
+
 // Attempt describes w as the head of the queue.
 func (w *waiter) Attempt() ledger.Attempt {
 	g := w.gate
 	a := ledger.Attempt{Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Resend: w.call.Resend}
-	a.Prompt = max(a.Prompt, w.call.MinPrompt)
+	a.Refused, a.Overdue = w.call.Refused, g.queue.passes[w.call.Lane] >= maxPasses
+	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
 	a.Queued, a.Held = len(g.holds) > 0, min(time.Since(w.joined), time.Since(g.movedAt))
+	if a.Queued && g.inFlight == 0 && w.queued() {
+		l := &g.queue.lanes[w.call.Lane]
+		for next := l.next(w); next != nil && len(a.Behind) < lookAhead; next = l.next(next) {
+			a.Behind = append(a.Behind, g.estimator.Estimate(next.call.Size))
+		}
+	}
 	return a
 }
 
@@ -61,7 +71,7 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 	g := w.gate
 	g.finish(w, nil)
 	g.queue.served(w.call.Lane)
-	w.attempt, g.movedAt = a, w.left
+	w.attempt, g.movedAt, g.wasHeld = a, w.left, w.limit != ""
 	g.totals.Requests++
 	g.inFlight++
 	return true
