@@ -154,7 +154,7 @@ func TestTheFlagsForAFailingUpstream(t *testing.T) {
 		{"-max-outage=3s", bare429s, http.StatusTooManyRequests, ""},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			_, call := simulate(t, mistraltest.NewServer(mistraltest.Config{Reply: c.reply}), c.flag)
+			call := simulate(t, mistraltest.NewServer(mistraltest.Config{Reply: c.reply}), c.flag)
 			began := time.Now()
 			status, body := statusOf(t, call)
 			assert.Equal(t, c.status, status, c.flag)

@@ -48,7 +48,7 @@ func (p pipes) dial() net.Conn {
 }
 
 // simulate runs the proxy in a synctest bubble, and returns a function that sends it raw text.
-func simulate(t *testing.T, upstream http.RoundTripper, args ...string) (*handler, func(text string) *bufio.Reader) {
+func simulate(t *testing.T, upstream http.RoundTripper, args ...string) func(text string) *bufio.Reader {
 	t.Helper()
 	c, err := parseFlags(append(args, "-upstream", "http://127.0.0.1:1"), nil, io.Discard)
 	require.NoError(t, err)
@@ -58,7 +58,7 @@ func simulate(t *testing.T, upstream http.RoundTripper, args ...string) (*handle
 	var serving sync.WaitGroup
 	serving.Go(func() { assert.NoError(t, h.serve(t.Context(), network)) })
 	t.Cleanup(serving.Wait)
-	return h, func(text string) *bufio.Reader {
+	return func(text string) *bufio.Reader {
 		conn := network.dial()
 		t.Cleanup(func() { _ = conn.Close() })
 		_, err := io.WriteString(conn, text)
@@ -89,16 +89,18 @@ func answeringAfter(d time.Duration) *mistraltest.Server {
 func TestOnlyACallerThatStopsReadingLosesItsSlot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const stream = `{"model":"m","stream":true}`
-		h, call := simulate(t, answeringAfter(20*time.Minute), "-max-concurrent", "1") // minutes between words
-		_, err := call(postHead(len(stream)) + stream).ReadString('\n')
-		require.NoError(t, err)
-		patient := call(postHead(len(stream)) + stream)
-		time.Sleep(5 * time.Minute)
-		assert.Zero(t, h.transport.Stats().Quotas[0].Queued)
+		call := simulate(t, answeringAfter(20*time.Minute), "-max-concurrent", "1") // minutes between words
+		began := time.Now()
+		// It reads at first: ReverseProxy's flush of the headers would otherwise wait on a mutex, and stop the clock.
+		for stalling := call(postHead(len(stream)) + stream); time.Since(began) == 0; {
+			_, err := stalling.ReadString('\n')
+			require.NoError(t, err)
+		}
 
-		resp, err := http.ReadResponse(patient, nil)
+		resp, err := http.ReadResponse(call(postHead(len(stream))+stream), nil)
 		require.NoError(t, err)
 		defer func() { _ = resp.Body.Close() }()
+		assert.Less(t, time.Since(began), 10*time.Minute)
 		text, err := io.ReadAll(resp.Body)
 		require.NoError(t, err)
 		assert.Contains(t, string(text), "[DONE]")
@@ -108,7 +110,7 @@ func TestOnlyACallerThatStopsReadingLosesItsSlot(t *testing.T) {
 func TestHeadersAreBoundedInTimeAndSize(t *testing.T) {
 	const unfinished = "GET /healthz HTTP/1.1\r\nHost: proxy\r\n"
 	synctest.Test(t, func(t *testing.T) {
-		_, call := simulate(t, unlimited())
+		call := simulate(t, unlimited())
 		began := time.Now()
 		_, _ = io.Copy(io.Discard, call(unfinished))
 		assert.Equal(t, 10*time.Second, time.Since(began))
@@ -145,12 +147,11 @@ func TestASilentHTTP2ConnectionIsReplaced(t *testing.T) {
 			latest.Store(new(atomic.Bool))
 			return fadingConn{network.dial(), latest.Load()}, nil
 		}
-		_, call := simulate(t, base)
+		call := simulate(t, base)
 		for range 2 {
 			began := time.Now()
-			line, err := call(postHead(len(chatBody)) + chatBody).ReadString('\n')
-			require.NoError(t, err)
-			assert.Equal(t, "HTTP/1.1 200 OK\r\n", line)
+			status, _ := statusOf(t, call)
+			assert.Equal(t, http.StatusOK, status)
 			assert.Less(t, time.Since(began), 35*time.Second)
 			synctest.Wait()
 			latest.Load().Store(true)
@@ -174,7 +175,7 @@ func TestWhoIsKeptAlive(t *testing.T) {
 		{keepAll, "HTTP/1.0", 0},
 	} {
 		synctest.Test(t, func(t *testing.T) {
-			_, call := simulate(t, answeringAfter(400*time.Second), "-keep-alive", c.mode)
+			call := simulate(t, answeringAfter(400*time.Second), "-keep-alive", c.mode)
 			got, err := io.ReadAll(call(strings.Replace(postHead(len(chatBody)), "HTTP/1.1", c.head+"\r\nConnection: close", 1) + chatBody))
 			require.NoError(t, err)
 			assert.Equal(t, c.want, strings.Count(string(got), "102 Processing"), c)
