@@ -240,3 +240,77 @@ func TestNewQuotasAreRefusedPastTheBound(t *testing.T) {
 		burst(t, transport, 1)
 	})
 }
+
+func TestAWipedStoreIsRestoredExactly(t *testing.T) {
+	for name, story := range map[string]func(spend func(who string, calls int), wipe func()){
+		"by a replica that had been forgotten": func(spend func(string, int), wipe func()) {
+			spend("quiet", 50)
+			time.Sleep(25 * time.Hour)
+			spend("busy", 1)
+			wipe()
+			spend("quiet", 1)
+		},
+		"after many short commands": func(spend func(string, int), wipe func()) {
+			spend("busy", 100)
+			wipe()
+			for i := range 90 {
+				spend(fmt.Sprint(i), 1)
+				time.Sleep(20 * time.Second)
+			}
+		},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			store, replicas, total := &fakeStore{}, map[string]*mistralrate.Transport{}, 0
+			spend := func(who string, calls int) {
+				if replicas[who] == nil {
+					replicas[who] = mistralrate.NewTransport(script(costing(100)), mistralrate.WithStore(store))
+				}
+				burst(t, replicas[who], calls)
+				total += 100 * calls
+			}
+			story(spend, func() { store.swap(nil) })
+			spend("busy", 1)
+			assert.EqualValues(t, total, store.month(t))
+		})
+	}
+}
+
+func TestAPauseOutlastsARollback(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store, base := &fakeStore{}, script(step{}, step{status: 429, headers: "retry-after: 60"}, step{})
+		transport := mistralrate.NewTransport(base, mistralrate.WithStore(store), mistralrate.WithMaxRetries(0))
+		burst(t, transport, 1)
+		older := store.backup()
+		do(transport, chat(t.Context(), "m"))
+		store.swap(older)
+		burst(t, transport, 1)
+		assert.GreaterOrEqual(t, base.sent()[2]-base.sent()[1], time.Minute)
+	})
+}
+
+func TestAJumpAcrossTheMonthsEndErasesNothing(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		time.Sleep(30 * 24 * time.Hour)
+		store := &fakeStore{}
+		transport := mistralrate.NewTransport(script(costing(100)), mistralrate.WithStore(store))
+		burst(t, transport, 3)
+		store.jump.Store(int64(17*time.Hour - time.Minute))
+		time.Sleep(2 * time.Minute)
+		burst(t, transport, 1)
+		store.jump.Store(0)
+		burst(t, transport, 1)
+		assert.EqualValues(t, 500, store.month(t))
+		time.Sleep(24 * time.Hour)
+		assert.Zero(t, store.month(t))
+	})
+}
+
+func TestAnOpenBodyDoesNotHangTheBudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(script(costing(10)), mistralrate.WithMonthlyBudget(400))
+		resp, err := transport.RoundTrip(chat(t.Context(), "m"))
+		require.NoError(t, err)
+		succeed(t, transport, chat(within(t, time.Minute), "other"))
+		require.NoError(t, resp.Body.Close())
+	})
+}

@@ -106,7 +106,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 	}()
 	h.spent, h.sentAt = true, time.Now()
-	resp, err := t.next.RoundTrip(wire.WithoutReplay(req))
+	resp, err := t.next.RoundTrip(req)
 	returned = true
 	if err != nil {
 		resp = nil

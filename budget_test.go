@@ -331,10 +331,10 @@ func TestCallsQueuedForOneModelHoldNoBudget(t *testing.T) {
 func TestWaitingForTheBudgetDoesNotBunchCalls(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		slow := costing(2)
-		slow.takes = time.Minute
+		slow.takes = 20 * time.Second
 		base := script(slow, costing(2))
 		burst(t, limited(base, oneASecond, mistralrate.WithMonthlyBudget(400)), 4)
-		assert.Equal(t, []time.Duration{0, 60 * time.Second, 61 * time.Second, 62 * time.Second}, base.sent())
+		assert.Equal(t, []time.Duration{0, 20 * time.Second, 21 * time.Second, 22 * time.Second}, base.sent())
 	})
 }
 

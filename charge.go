@@ -3,6 +3,7 @@ package mistralrate
 import (
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
@@ -24,15 +25,23 @@ type attempt struct {
 
 // billing is what responses have shown of who and what gets charged.
 type billing struct {
-	accepted *recent.Map[caller, bool]
-	priced   *recent.Map[billedRoute, bool] // has cost tokens, though such routes are not known to
+	keys   *recent.Map[caller, keyState]
+	priced *recent.Map[billedRoute, bool] // has cost tokens, though such routes are not known to
 }
+
+// A keyState is the server's last word on a credential. It is zero if there has been none.
+type keyState int8
+
+const (
+	keyAccepted keyState = iota + 1
+	keyRejected
+)
 
 type billedRoute struct{ host, method, model string }
 
 func newBilling() billing {
 	const size = 4096
-	return billing{recent.New[caller, bool](size), recent.New[billedRoute, bool](size)}
+	return billing{recent.New[caller, keyState](size), recent.New[billedRoute, bool](size)}
 }
 
 // bills reports whether a may cost tokens, so that monthly limits apply to it.
@@ -40,20 +49,32 @@ func (b billing) bills(a attempt) bool {
 	return a.call.Tokens || a.call.Transcribes || b.priced.Get(a.route)
 }
 
+// A key is checked long before this, so one that has met silence for so long is valid.
+const keyCheckedWithin = 15 * time.Second
+
 // chargeForFailure is for an attempt that got an error response, or none. It
 // costs its estimate if the server had all of it, and no word came back.
 func (b billing) chargeForFailure(ctx context.Context, a attempt, resp *http.Response, err error) int64 {
 	const cloudflareTimeout = 524
 	if resp != nil && resp.StatusCode == http.StatusUnauthorized {
-		b.accepted.Set(a.from, false)
+		b.keys.Set(a.from, keyRejected)
 	}
-	unanswered := resp == nil || resp.StatusCode == http.StatusGatewayTimeout || resp.StatusCode == cloudflareTimeout
-	arrived := a.call.Taken() > a.taken && !neverLeft(ctx, err)
-	// Anyone can make up a key, and hang up before its 401.
-	if unanswered && arrived && b.accepted.Get(a.from) {
-		return a.lease.Estimate().Cost
+	key, hungUp := b.keys.Get(a.from), resp == nil && ctx.Err() != nil
+	switch {
+	case resp != nil && resp.StatusCode != http.StatusGatewayTimeout && resp.StatusCode != cloudflareTimeout,
+		a.call.Taken() == a.taken || neverLeft(ctx, err),
+		key == keyRejected,
+		// Anyone can make up a key, and hang up before its 401.
+		hungUp && key != keyAccepted && time.Since(historyOf(ctx).sentAt) < keyCheckedWithin,
+		// A server that fails everything is doing no work, and an outage must not spend the month.
+		!hungUp && a.lease.Outlook().Paused:
+		return 0
 	}
-	return 0
+	e := a.lease.Estimate()
+	if a.call.Hidden { // nor must a guess at what the body does not show
+		return max(0, e.Cost-max(0, e.Prompt-a.call.Text))
+	}
+	return e.Cost
 }
 
 // settleAtEnd frees the lease of a model's call when its body or socket ends.
@@ -67,7 +88,7 @@ func (t *throttle) settleAtEnd(ctx context.Context, a attempt, resp *http.Respon
 	a.lease.Observe(answer)
 
 	if runsModel {
-		t.accepted.Set(a.from, true)
+		t.keys.Set(a.from, keyAccepted)
 		body := wire.Watch(ctx, resp)
 		if a.call.Agentic {
 			t.learnModel(a.from, a.call, body)

@@ -70,11 +70,11 @@ func TestWhatAnUnansweredAttemptIsCharged(t *testing.T) {
 			return nil, req.Context().Err()
 		}), "good", false},
 		"a made-up key hangs up": {script(step{status: 401, takes: time.Minute}), "bad", false},
-		"a made-up key breaks":   {script(step{err: io.ErrUnexpectedEOF}), "bad", false},
 		"the server is down":     {script(step{status: 502}), "good", false},
 
 		"the caller hangs up":   {script(step{takes: time.Minute}), "good", true},
 		"the connection breaks": {dialling(readAll), "good", true},
+		"a new key's breaks":    {dialling(readAll), "new", true},
 		"a gateway gives up":    {script(step{status: 504}), "good", true},
 	} {
 		simulate(t, name, func(t *testing.T) {
@@ -96,6 +96,42 @@ func TestWhatAnUnansweredAttemptIsCharged(t *testing.T) {
 	}
 }
 
+func TestAKeyThatMeetsALongSilenceIsValid(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(script(step{takes: time.Hour}))
+		do(transport, withKey(chat(within(t, 30*time.Second), "m"), "new"))
+		assert.Positive(t, transport.Stats().MonthTokens)
+	})
+}
+
+func TestGuessesDoNotSpendTheMonth(t *testing.T) {
+	timeout := step{status: 504, takes: lag}
+	simulate(t, "in an outage", func(t *testing.T) {
+		transport := mistralrate.NewTransport(failingUntil(5*time.Minute, timeout))
+		burst(t, transport, 50)
+		assert.Less(t, transport.Stats().MonthTokens, int64(50+15)*300)
+	})
+	simulate(t, "at what a file holds", func(t *testing.T) {
+		const body = `{"model":"m","messages":[{"content":[{"type":"file","file_id":"%s"}]}]}`
+		transport := mistralrate.NewTransport(script(step{body: `{"usage":{"prompt_tokens":60000,"total_tokens":60000}}`}, timeout))
+		do(transport, post(t.Context(), chatURL, fmt.Sprintf(body, "large")))
+		do(transport, post(t.Context(), chatURL, fmt.Sprintf(body, "small")))
+		assert.Less(t, transport.Stats().MonthTokens, int64(62_000))
+	})
+}
+
+func TestAnotherServicesCallsAreNotCharged(t *testing.T) {
+	for path, body := range map[string]string{"/api/conversations/7": `{"messages":["hi"]}`, "/api/cars/7/classifications": `{"model":"Focus"}`} {
+		simulate(t, path, func(t *testing.T) {
+			base := script(step{status: 504}, step{})
+			transport := mistralrate.NewTransport(base)
+			assert.Equal(t, 504, do(transport, post(t.Context(), host+path, body)).status)
+			succeed(t, transport, post(t.Context(), host+path, body))
+			assert.Zero(t, transport.Stats().MonthTokens)
+		})
+	}
+}
+
 func TestARevokedKeyStopsSpending(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		transport := mistralrate.NewThrottle(script(costing(2), step{status: 401}, step{status: 401, takes: time.Minute}))
@@ -107,17 +143,21 @@ func TestARevokedKeyStopsSpending(t *testing.T) {
 }
 
 func TestAStreamThatIsCutShortIsChargedForWhatItBrought(t *testing.T) {
-	for url, event := range map[string]string{
-		chatURL:                    `data: {"choices":[{"index":0,"delta":{"content":"word "},"finish_reason":null}]}` + "\n\n",
-		host + "/v1/conversations": "event: message.output.delta\n" + `data: {"type":"message.output.delta","content":"word "}` + "\n\n",
+	for event, url := range map[string]string{
+		`data: {"choices":[{"index":0,"delta":{"content":"word "},"finish_reason":null}]}`:          chatURL,
+		`data: {"choices":[{"delta":{"content":" \u043a\u043e\u0442\u043e\u0440\u044b\u0435"}}]}`:   chatURL,
+		`data: {"choices":[{"delta":{"tool_calls":[{"function":{"arguments":"word"}}]}}]}`:          chatURL,
+		"event: message.output.delta\n" + `data: {"type":"message.output.delta","content":"word "}`: host + "/v1/conversations",
+		`data: {"type":"transcription.text.delta","text":"word "}`:                                  host + "/v1/audio/transcriptions",
 	} {
+		event += "\n\n"
 		transport := mistralrate.NewTransport(script(step{headers: "content-type: text/event-stream", body: strings.Repeat(event, 9000)}))
 		resp, err := transport.RoundTrip(post(t.Context(), url, `{"model":"m","stream":true}`))
 		require.NoError(t, err)
 		_, err = io.CopyN(io.Discard, resp.Body, int64(7000*len(event)))
 		require.NoError(t, err)
 		require.NoError(t, resp.Body.Close())
-		assert.InDelta(t, 7000, transport.Stats().MonthTokens, 20, url)
+		assert.InDelta(t, 7000, transport.Stats().MonthTokens, 20, event)
 	}
 }
 

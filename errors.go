@@ -39,8 +39,8 @@ const (
 	// ReasonStoreDown means that the store failed, under [WithStoreRequired].
 	// The error wraps the store's.
 	ReasonStoreDown Reason = "store_down"
-	// ReasonOutage means that the server has turned every attempt away for as
-	// long as [WithMaxOutage] allows, or is sure to.
+	// ReasonOutage means that the server has turned every attempt away, with
+	// whatever status, for as long as [WithMaxOutage] allows, or is sure to.
 	ReasonOutage Reason = "outage"
 	// ReasonTooManyQuotas means that the call needs a new quota, while 16,384
 	// others are in use or have a limit in force.

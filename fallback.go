@@ -12,7 +12,7 @@ import (
 )
 
 // WithFallbacks lets a chat or FIM completion for model be answered by the first
-// of others that is better off. A call moves when its model is paused for an
+// of others that can take it. A call moves when its model is paused for an
 // outage or a lack of capacity, is closed or spent, cannot serve it in time, or
 // has just failed it with a capacity 429 or a 503. An ordinary queue is no reason.
 //

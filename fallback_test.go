@@ -118,7 +118,7 @@ func TestACallMovesOnlyIfItsQueueIsTooLongForIt(t *testing.T) {
 	} {
 		simulate(t, name, func(t *testing.T) {
 			slow := costing(100)
-			slow.takes = time.Minute
+			slow.takes = 25 * time.Second
 			base := script(slow, served)
 			transport := limited(base, c.limits, toSpare, c.opt)
 			calls := enqueue(transport, repeat(t.Context(), 0, 1))

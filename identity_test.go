@@ -89,7 +89,10 @@ func TestAgentsAndConversationsFromElsewhereAreLearntFromAnswers(t *testing.T) {
 }
 
 func TestACloudsTokenMayChangeUnderAMonthlyLimit(t *testing.T) {
-	for name, url := range map[string]string{"Vertex": vertexURL + "m:rawPredict", "Azure": azureURL + "/models/chat/completions"} {
+	for name, url := range map[string]string{
+		"Vertex": vertexURL + "m:rawPredict", "Azure": azureURL + "/models/chat/completions",
+		"an endpoint on Vertex": host + "/v1/projects/p/locations/l/endpoints/openapi/chat/completions",
+	} {
 		simulate(t, name, func(t *testing.T) {
 			transport := limited(script(costing(1000)), mistralrate.Limits{TokensPerMonth: 10_000})
 			for hour := range 24 {

@@ -209,7 +209,7 @@ func WithMaxWait(d time.Duration) Option {
 
 // WithMaxOutage bounds how long a call waits while the server turns every
 // attempt away. The call then ends with its last answer, or with [ReasonOutage]
-// if it was never sent. The default is 10 minutes, or twice [WithMaxRetryAfter]
+// if it was never sent; one whose retries run out ends sooner. The default is 10 minutes, or twice [WithMaxRetryAfter]
 // if that is more.
 func WithMaxOutage(d time.Duration) Option {
 	return Option{"WithMaxOutage", func(c *config) error {

@@ -2,6 +2,7 @@ package mistralrate_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -23,14 +24,15 @@ import (
 // chaos is a base that answers at random: faults, 429s of every kind, and
 // readings that contradict each other and arrive out of order.
 type chaos struct {
-	mu       sync.Mutex
-	random   *rand.Rand
-	calm     bool // it serves everything at once
-	sent     map[string][]time.Time
-	open     map[*chaosBody]bool
-	mostOpen int   // for one model
-	priced   int64 // attempts whose cost the transport was told
-	deserted int64 // attempts whose callers left before any answer
+	mu         sync.Mutex
+	random     *rand.Rand
+	calm       bool // it serves everything at once
+	sent       map[string][]time.Time
+	open       map[*chaosBody]bool
+	mostOpen   int   // for one model
+	priced     int64 // attempts whose cost the transport was told
+	unanswered int64 // attempts that were given up before any answer
+	deserted   int64 // those of them whose callers had left
 }
 
 const chaosCost = 10
@@ -95,7 +97,10 @@ func (c *chaos) RoundTrip(req *http.Request) (*http.Response, error) {
 	defer c.mu.Unlock()
 	switch {
 	case err != nil && req.Context().Err() != nil:
-		c.deserted++
+		c.unanswered++
+		if !errors.Is(context.Cause(req.Context()), mistralrate.ErrStalled) {
+			c.deserted++
+		}
 	case err == nil && resp.StatusCode == http.StatusOK:
 		c.priced++
 		body.Reader, resp.Body = resp.Body, body
@@ -208,9 +213,9 @@ func (w *world) checkAccounts(t *testing.T) {
 	}
 	assert.EqualValues(t, len(w.base.sent["first"])+len(w.base.sent["m"])+len(w.base.sent["spare"]), requests)
 	assert.Equal(t, tokens, month)
-	if w.base.deserted == 0 {
+	if w.base.unanswered == 0 {
 		assert.Equal(t, w.base.priced*chaosCost, tokens)
-	} else {
+	} else if w.base.deserted > 0 {
 		assert.Greater(t, tokens, w.base.priced*chaosCost, "a call that was cancelled in flight is charged")
 	}
 }
@@ -222,8 +227,9 @@ func (w *world) checkNothingIsHeld(t *testing.T) {
 	time.Sleep(10 * time.Minute)
 	for _, transport := range w.transports {
 		for _, quota := range transport.Stats().Quotas {
+			time.Sleep(2 * time.Minute)
 			left := int64(transport.Stats().Budget.Remaining)
-			got := do(transport, post(within(t, 10*time.Minute), chatURL, chatBody(quota.Model, strings.Repeat("x", int(6*left)))))
+			got := do(transport, post(within(t, 20*time.Second), chatURL, chatBody(quota.Model, strings.Repeat("x", int(6*left)))))
 			require.NotErrorIs(t, got.err, context.DeadlineExceeded)
 		}
 	}

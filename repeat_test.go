@@ -66,14 +66,25 @@ func oneShot(req *http.Request) *http.Request {
 func TestAOneShotJobIsStillSentAgainAfterA429(t *testing.T) {
 	simulate(t, "", func(t *testing.T) {
 		base := script(step{status: 429}, step{})
-		succeed(t, mistralrate.NewTransport(base), oneShot(post(t.Context(), host+"/v1/batch/jobs", "job")))
+		succeed(t, mistralrate.NewTrace(mistralrate.NewRetry(mistralrate.NewThrottle(base))), oneShot(post(t.Context(), host+"/v1/batch/jobs", "job")))
 		assert.Equal(t, []string{"job", "job"}, base.bodies)
 	})
 }
 
+func TestACompressedCallIsSentAgainOnlyIfItCanRunNoTool(t *testing.T) {
+	for url, attempts := range map[string]int{chatURL: 1, host + "/v1/embeddings": 2} {
+		simulate(t, url, func(t *testing.T) {
+			base, req := script(step{status: 504}, step{}), post(t.Context(), url, "\x1f\x8b")
+			req.Header.Set("Content-Encoding", "gzip")
+			do(mistralrate.NewTransport(base), req)
+			assert.Len(t, base.sent(), attempts)
+		})
+	}
+}
+
 func TestNetHTTPDoesNotResendAOneShotJob(t *testing.T) {
 	for name, stack := range map[string]func(http.RoundTripper, ...mistralrate.Option) *mistralrate.Transport{
-		"all": mistralrate.NewTransport, "throttle": mistralrate.NewThrottle,
+		"all": mistralrate.NewTransport, "throttle": mistralrate.NewThrottle, "retry": mistralrate.NewRetry, "trace": mistralrate.NewTrace,
 	} {
 		simulate(t, name, func(t *testing.T) {
 			var received atomic.Int32

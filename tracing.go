@@ -105,7 +105,6 @@ func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 }
 
 func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
-	req = wire.WithoutReplay(req)
 	if untraced := t.tracesCalls && !trace.SpanContextFromContext(req.Context()).IsValid(); untraced || req.URL == nil {
 		return t.next.RoundTrip(req)
 	}

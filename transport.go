@@ -86,7 +86,7 @@ func build(base http.RoundTripper, opts []Option, layers ...layer) *Transport {
 		base = http.DefaultTransport
 	}
 	c, err := newConfig(opts)
-	t := &Transport{base: base, stack: base, hosts: c.hosts, err: err}
+	t := &Transport{base: base, stack: wire.WithoutReplay(base), hosts: c.hosts, err: err}
 	if err != nil {
 		return t
 	}

@@ -15,17 +15,16 @@ const (
 
 // A request is the body of any route.
 type request struct {
-	Model        string
-	Agent        string `json:"agent_id"`
-	Stream       bool
-	MaxTokens    int64 `json:"max_tokens"`
-	N            int
-	Instructions string
-	Args         struct {
+	Model     string
+	Agent     string `json:"agent_id"`
+	Stream    bool
+	MaxTokens int64 `json:"max_tokens"`
+	N         float64
+	Args      struct {
 		MaxTokens int64 `json:"max_tokens"`
 	} `json:"completion_args"`
 
-	Messages, Input, Inputs, Prompt, Suffix, Document content
+	Messages, Input, Inputs, Prompt, Suffix, Document, Instructions content
 }
 
 // read returns what r asks for, or what is wrong with it.
@@ -46,7 +45,8 @@ func (s *Server) read(r *http.Request) (*job, *Fault) {
 		return nil, invalid("The body is not a JSON request that names a model")
 	}
 	_, _ = io.Copy(io.Discard, r.Body) // so that net/http notices a caller who hangs up
-	if body.N < 0 || body.N > maxChoices {
+	choices := max(0, min(body.N, maxChoices))
+	if s.config.Strict && choices != body.N {
 		return nil, invalid("n is out of range")
 	}
 
@@ -56,7 +56,7 @@ func (s *Server) read(r *http.Request) (*job, *Fault) {
 	}
 	j := &job{route: route, keep: p, Call: Call{
 		Header: r.Header, Route: route.name, Stream: body.Stream, MaxTokens: cmp.Or(body.MaxTokens, body.Args.MaxTokens),
-		Choices: body.N, Texts: p.texts, Images: p.images, Embedding: route.name == embeddingsRoute,
+		Choices: int(choices), Texts: p.texts, Images: p.images, Embedding: route.name == embeddingsRoute,
 	}}
 	if route.resource != "" {
 		j.Model = p.model
@@ -135,8 +135,8 @@ func (c *content) UnmarshalJSON(data []byte) error {
 	var part struct {
 		Type, Text string
 		Content    *content
-		File       string `json:"file_id"`
-		Document   string `json:"document_url"`
+		File       string  `json:"file_id"`
+		Document   content `json:"document_url"`
 	}
 	err := json.Unmarshal(data, &part)
 	switch {
@@ -146,8 +146,8 @@ func (c *content) UnmarshalJSON(data []byte) error {
 		c.texts = []string{part.Text}
 	case part.File != "":
 		c.files = []string{part.File}
-	case part.Document != "":
-		c.documents = []string{part.Document}
+	case part.Document.texts != nil:
+		c.documents = part.Document.texts
 	case part.Content != nil:
 		*c = *part.Content
 	}

@@ -28,8 +28,8 @@ type Config struct {
 	Limits  []Limit
 	Headers Format // MistralHeaders by default
 
-	// Strict answers 404 to a path that only ends as one of the API's does, and to
-	// a file that was never uploaded, and 401 to a request without a bearer token.
+	// Strict answers 404 to a path that only ends as a route that it serves does, and to
+	// a file that was never uploaded, 401 to a request without a bearer token, and 422 to an n above 128.
 	Strict bool
 	// BareStreams leaves limit headers off streams, as the API did for a year.
 	BareStreams bool

@@ -17,10 +17,7 @@ type prompt struct {
 // promptOf joins body to its files, and to the agent or conversation with the given id, if any.
 func (s *Server) promptOf(body *request, id string) (prompt, *Fault) {
 	var c content
-	if body.Instructions != "" {
-		c.texts = []string{body.Instructions}
-	}
-	for _, part := range []content{body.Messages, body.Input, body.Inputs, body.Prompt, body.Suffix, body.Document} {
+	for _, part := range []content{body.Instructions, body.Messages, body.Input, body.Inputs, body.Prompt, body.Suffix, body.Document} {
 		c.add(part)
 	}
 

@@ -33,7 +33,7 @@ func TestMonthAdvance(t *testing.T) {
 }
 
 func TestMonthCheck(t *testing.T) {
-	refused, waits := Decision{Refusal: MonthSpent, Limit: "x", Wait: 31 * Day}, Decision{Limit: "x", Wait: UntilWoken}
+	refused, waits := Decision{Refusal: MonthSpent, Limit: "x", Wait: 31 * Day}, Decision{Limit: "x", Wait: reservationPatience}
 	for name, c := range map[string]struct {
 		spent, reserved int64
 		attempt         Attempt
@@ -41,6 +41,7 @@ func TestMonthCheck(t *testing.T) {
 	}{
 		"it fits":                      {500, 400, costs(100), Decision{}},
 		"not beside those in flight":   {500, 401, costs(100), waits},
+		"but not for ever":             {500, 500, Attempt{Billed: true, Held: reservationPatience}, Decision{}},
 		"only its estimate is too big": {950, 0, costs(100), Decision{}},
 		"it cannot fit":                {951, 0, costs(100), refused},
 		"no estimate, and none left":   {1000, 0, Attempt{Billed: true}, refused},

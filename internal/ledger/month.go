@@ -28,8 +28,12 @@ func (m *Month) Add(today time.Time, tokens int64) {
 	m.Tokens += tokens
 }
 
+// reservationPatience is how long guesses may hold a call: passing a limit against
+// a hang, since a caller may keep one body open until its next call has been served.
+const reservationPatience = 30 * time.Second
+
 // Check weighs a against limit, while attempts in flight have reserved some of it.
-// Only facts refuse. An estimate that does not fit waits until the others are settled.
+// Only facts refuse. An estimate that does not fit waits for the others to be settled.
 func (m *Month) Check(today time.Time, limit, reserved int64, a Attempt, name string) Decision {
 	if limit == 0 || !a.Billed {
 		return Decision{}
@@ -39,7 +43,7 @@ func (m *Month) Check(today time.Time, limit, reserved int64, a Attempt, name st
 	case left < max(1, a.Least):
 		return Decision{Refusal: MonthSpent, Limit: name, Wait: m.End.Sub(today)}
 	case reserved > 0 && left < reserved+max(1, a.Cost):
-		return waitFor(name, UntilWoken)
+		return waitFor(name, reservationPatience-a.Held)
 	}
 	return Decision{}
 }

@@ -162,7 +162,7 @@ func (p *Pause) observe(now time.Time, policy Policy, a Attempt, answer Answer) 
 		p.strike(now, policy, a, cause, answer.RetryAfter)
 	case p.Strikes > 0 && !p.Inferred && !p.isNews(a): // what the server has asked for stands
 	case a.probe || p.Run.isOutage(a):
-		p.infer(now, a, cause, p.Run.step(now, policy, answer))
+		p.infer(now, a, cause, p.Run.step(now, later(a.sent, p.LastProbeAt), policy, answer))
 	}
 }
 
@@ -213,11 +213,11 @@ func (r *Run) isOutage(a Attempt) bool {
 }
 
 // step is the wait before the next probe.
-func (r *Run) step(now time.Time, policy Policy, last Answer) time.Duration {
+func (r *Run) step(now, lastSent time.Time, policy Policy, last Answer) time.Duration {
 	age, first := now.Sub(r.Since), policy.MinPause.Seconds()
 	if last.BlamesInput && age > blameAfter {
 		age = 0
 	}
 	apart := min(inferredShare*age.Seconds(), longestInferred*first) // from one probe's sending to the next
-	return min(seconds(max(apart-r.Took.Seconds(), shortestInferred*first)), policy.MaxPause)
+	return min(seconds(max(apart-now.Sub(lastSent).Seconds(), shortestInferred*first)), policy.MaxPause)
 }

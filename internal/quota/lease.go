@@ -110,7 +110,7 @@ type Outlook struct {
 	Flaky   bool          // a resend has lately been served, so failures are passing ones
 }
 
-// Outlook is for after Settle.
+// Outlook is for after Observe, and counts the lease among the others until Settle.
 func (l *Lease) Outlook() Outlook {
 	g := l.gate
 	g.Lock()

@@ -41,11 +41,21 @@ func (c clock) follow(stored time.Time, r *record, inUse bool) clock {
 		now = latest
 	}
 	r.ClockOffset = now.Sub(stored)
+	return clock{setAt: here, steady: now.UTC(), calendar: calendarOf(here.Round(0), now, stored, r.Ledger.Month)}
+}
 
-	// Of two calendars that disagree, the store's is believed only if the month bears it out.
-	calendar, left := stored.Sub(here.Round(0)), r.Ledger.Month.End.Sub(stored)
-	if calendar.Abs() > ledger.Day && (left <= 0 || left > 31*ledger.Day) {
-		calendar = 0
+// calendarOf is how far the month's time is from here. The steady time keeps replicas in
+// one month through a jump. If it is far off, the store's is believed only if the month bears it out.
+func calendarOf(here, steady, stored time.Time, month ledger.Month) time.Duration {
+	if d := steady.Sub(here); d.Abs() <= ledger.Day {
+		if here.Before(month.End) && !steady.Before(month.End) {
+			return 0 // ending a month erases it, so both clocks must agree
+		}
+		return d
 	}
-	return clock{setAt: here, steady: now.UTC(), calendar: calendar}
+	d, left := stored.Sub(here), month.End.Sub(stored)
+	if d.Abs() > ledger.Day && (left <= 0 || left > 31*ledger.Day) {
+		return 0
+	}
+	return d
 }

@@ -40,6 +40,7 @@ type record struct {
 	// Epoch is new each time that the record is created. Restored is the part of
 	// the month that replicas have put back since, after the store had lost it.
 	Epoch    string       `json:"epoch"`
+	Created  time.Time    `json:"created,omitzero"`
 	Restored ledger.Month `json:"restored,omitzero"`
 
 	Predictor struct {

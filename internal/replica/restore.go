@@ -10,14 +10,15 @@ import (
 // A sighting is a record's spend as a replica last saw it. A store can lose
 // data, or come back from an older copy, and sightings put that right.
 type sighting struct {
-	at      time.Time // zero if only the month is known
-	epoch   string
-	month   ledger.Month
-	entries map[string]entry // never changed
+	at       time.Time // zero if only the month is known
+	epoch    string
+	month    ledger.Month
+	pausedAt time.Time
+	entries  map[string]entry // never changed
 }
 
 func (r *record) sighting(now time.Time) sighting {
-	return sighting{now, r.Epoch, r.Ledger.Month, maps.Clone(r.Replicas)}
+	return sighting{now, r.Epoch, r.Ledger.Month, r.Ledger.Pause.Began, maps.Clone(r.Replicas)}
 }
 
 func (e entry) spent(today time.Time) int64 {
@@ -25,8 +26,7 @@ func (e entry) spent(today time.Time) int64 {
 	return e.Spent.Tokens
 }
 
-// restore puts back what r has lost of s. Each replica's spend only grows, so
-// the month is at least the one seen, plus what each entry has gained since.
+// restore puts back what r has lost of s: the month is at least the one seen, plus what has been spent since.
 func (r *record) restore(now, today time.Time, s sighting) {
 	month := &r.Ledger.Month
 	month.Advance(today)
@@ -34,13 +34,7 @@ func (r *record) restore(now, today time.Time, s sighting) {
 	if !r.hasLost(now, today, s) {
 		return
 	}
-	total := s.month.Tokens
-	for id, e := range r.Replicas {
-		// An older entry that s lacks had been forgotten, and is in its month.
-		if then, known := s.entries[id]; known || !s.at.IsZero() && !e.Seen.Before(s.at) {
-			total += max(0, e.spent(today)-then.spent(today))
-		}
-	}
+	total := s.month.Tokens + r.spentSince(today, s)
 	for id, then := range s.entries {
 		if then.spent(today) > r.Replicas[id].spent(today) {
 			r.Replicas[id] = then
@@ -49,6 +43,22 @@ func (r *record) restore(now, today time.Time, s sighting) {
 	missing := max(0, total-month.Tokens)
 	month.Tokens += missing
 	r.Restored.Add(today, missing)
+}
+
+// spentSince is all the new spend of a record that was created after s. In one that
+// has been rolled back it is what each entry has gained, as a replica's spend only grows.
+func (r *record) spentSince(today time.Time, s sighting) (tokens int64) {
+	if r.Epoch != s.epoch && !s.at.IsZero() && !r.Created.Before(s.at) {
+		r.Restored.Advance(today)
+		return r.Ledger.Month.Tokens - r.Restored.Tokens
+	}
+	for id, e := range r.Replicas {
+		// An older entry that s lacks had been forgotten, and is in its month.
+		if then, known := s.entries[id]; known || !s.at.IsZero() && !e.Seen.Before(s.at) {
+			tokens += max(0, e.spent(today)-then.spent(today))
+		}
+	}
+	return tokens
 }
 
 func (r *record) hasLost(now, today time.Time, s sighting) bool {

@@ -35,6 +35,9 @@ func (r *round) open(old []byte, stored time.Time) (err error) {
 	offset, month := r.record.ClockOffset, r.record.Ledger.Month
 	r.clock = r.before.follow(stored, r.record, r.clockInUse)
 	now, today := r.clock.steady, r.clock.today()
+	if old == nil {
+		r.record.Created = now
+	}
 	r.others = r.record.loadOfOthers(now, r.id)
 	r.record.restore(now, today, r.seen)
 

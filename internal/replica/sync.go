@@ -82,7 +82,11 @@ func (k *shared) begin() (s *quotaSync, mayGo bool, err error) {
 		return s, false, err // calls do not wait to see if the store is back
 	}
 	for w := range k.line.Waiters {
-		if s.waiters, s.attempts = append(s.waiters, w), append(s.attempts, w.Attempt()); len(s.waiters) == MaxBatch {
+		a := w.Attempt()
+		if len(s.attempts) > 0 {
+			a.Held = 0 // it has yet to become the head
+		}
+		if s.waiters, s.attempts = append(s.waiters, w), append(s.attempts, a); len(s.waiters) == MaxBatch {
 			break
 		}
 	}
@@ -127,7 +131,9 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	if !usable {
 		l.Predictor = ledger.Relearn(s.record.Limits)
 	}
-	if s.fallback == nil || usable && !s.diverged {
+	// A store that has rolled back lacks what the fallback has, as does one that was down.
+	rejoins := s.diverged || l.Pause.Began.Before(s.seen.pausedAt)
+	if s.fallback == nil || usable && !rejoins {
 		return nil
 	}
 	fallback, err := decodeRecord(s.fallback)
@@ -139,8 +145,9 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	switch {
 	case created:
 		*l = own
-	case s.diverged:
+	case rejoins:
 		l.Rejoin(now, s.seen.at, own)
+		s.news = true
 	default:
 		l.Predictor = own.Predictor
 	}
@@ -151,9 +158,6 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 func (s *quotaSync) decide(now time.Time) (waiting time.Time) {
 	s.admitted, s.verdicts = make([]ledger.Attempt, len(s.attempts)), nil
 	for i, a := range s.attempts {
-		if i > 0 {
-			a.Held = 0 // it has only now become the head
-		}
 		d := s.result.check(now, a)
 		if d.Refusal == "" && s.record.owesTurn(now, s.id, a.Held) {
 			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}

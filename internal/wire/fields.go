@@ -51,6 +51,7 @@ const (
 	maxTokensField
 	choicesField
 	seedField
+	argsField
 	messagesField
 	promptField
 	inputField
@@ -77,6 +78,8 @@ func fieldOf(key []byte) field {
 		return choicesField
 	case "random_seed", "seed":
 		return seedField
+	case "completion_args":
+		return argsField
 	case "messages":
 		return messagesField
 	case "prompt":
@@ -122,7 +125,7 @@ func (f *Fields) addPrefix(digest uint64) {
 	f.Prefixes = append(f.Prefixes, digest)
 }
 
-// readSetting takes the value that has just ended in the outer object.
+// readSetting takes the value that has just ended in the outer object, or in a conversation's arguments.
 func (s *scanner) readSetting() {
 	value, isString := s.decodedToken(), s.length > 0
 	switch {

@@ -99,3 +99,9 @@ func TestPrefixesShowThatARequestExtendsAnother(t *testing.T) {
 	require.Len(t, long, maxPrefixes)
 	assert.Equal(t, earlier[2], long[0])
 }
+
+func TestAConversationsArgumentsAreRead(t *testing.T) {
+	f := readFields("", strings.NewReader(`{"model":"m","completion_args":{"max_tokens":9,"random_seed":7,"model":"x"},"metadata":{"max_tokens":1}}`))
+	assert.Equal(t, "m", f.Model)
+	assert.Equal(t, [2]int64{9, 7}, [2]int64{f.MaxTokens, f.Seed})
+}

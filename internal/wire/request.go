@@ -49,6 +49,10 @@ func (r *Request) Replayable() bool { return r.payload.replayable() }
 // On error the body has been closed.
 func Inspect(req *http.Request) (*http.Request, *Request, error) {
 	if b, ok := req.Body.(*requestBody); ok && b.read.Load() == 0 && b.request.url == req.URL {
+		if req.GetBody == nil && b.request.Replayable() {
+			req = new(*req)
+			req.GetBody = b.request.getBody
+		}
 		return req, b.request, nil
 	}
 	if req.URL == nil {
@@ -68,7 +72,7 @@ func Inspect(req *http.Request) (*http.Request, *Request, error) {
 	}
 	if r.Operation != "" {
 		r.identify(to)
-		r.weigh(req)
+		r.weigh(req, to)
 	}
 	return req, r, nil
 }
@@ -92,30 +96,37 @@ func (r *Request) identify(to target) {
 }
 
 // weigh decides whether the call is a model's after all, and whether it may run twice.
-func (r *Request) weigh(req *http.Request) {
-	encoded := encodingOf(req.Header) != ""
+func (r *Request) weigh(req *http.Request, to target) {
+	encoded, exact := encodingOf(req.Header) != "", req.URL.Path == r.Name
 	unread := encoded || !r.Replayable()
 	named := r.Model != "" || r.Agent != "" || OnAzure(req.URL.Hostname()) // where a host may serve one model
-	// Any service may have a path that ends as one of Mistral's does.
-	if !named && !unread && r.input == otherField && req.URL.Path != r.Name {
+	prompted := r.input != otherField && (r.Conversation == "" || r.input == inputField)
+	// Any service may have a path that ends as one of Mistral's does, and a "model" of its own.
+	if !exact && !unread && !prompted && (!named || to.commonplace) {
 		r.Route, r.Conversation = modelless(req.Method, req.URL.Path), ""
 		return
 	}
-	r.Repeatable = r.Repeatable && named && !r.acts && r.Agent == "" && !encoded
+	harmless := named && !r.acts && r.Agent == ""
+	if encoded { // only a call that generates can run a tool
+		harmless = exact && !r.Generates
+	}
+	r.Repeatable = r.Repeatable && harmless
 	r.Hidden = r.Hidden || unread || r.Agent != "" || r.Conversation != ""
 }
 
-// WithoutReplay returns req as it should reach the network. Given a GetBody,
-// net/http sends a request again after some errors that leave its fate unknown,
-// so one that Inspect has added is taken off a call that must not run twice.
-func WithoutReplay(req *http.Request) *http.Request {
-	b, ok := req.Body.(*requestBody)
-	if !ok || req.GetBody == nil || !b.request.sentOnce() {
-		return req
+// WithoutReplay guards base. Given a GetBody, net/http sends a request again after
+// some errors that leave its fate unknown, so one that Inspect has added is
+// taken off a call that must not run twice. Inspect puts it back for any layer below.
+func WithoutReplay(base http.RoundTripper) http.RoundTripper { return replayGuard{base} }
+
+type replayGuard struct{ base http.RoundTripper }
+
+func (g replayGuard) RoundTrip(req *http.Request) (*http.Response, error) {
+	if b, ok := req.Body.(*requestBody); ok && req.GetBody != nil && b.request.sentOnce() {
+		req = new(*req)
+		req.GetBody = nil
 	}
-	out := *req
-	out.GetBody = nil
-	return &out
+	return g.base.RoundTrip(req)
 }
 
 // sentOnce reports whether net/http must not, and on its own could not, send the request again.

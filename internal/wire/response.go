@@ -61,7 +61,7 @@ func Watch(ctx context.Context, resp *http.Response) *Watcher {
 	}
 	resp.Body, w.listeners = w, w.room[:0]
 	if IsStream(resp) {
-		w.reader.deltas = &finder{}
+		w.reader.deltas = &deltaCounter{}
 	}
 	w.told.Add(1)
 	if conn, ok := w.body.(io.Writer); ok && resp.StatusCode == http.StatusSwitchingProtocols {

@@ -56,6 +56,7 @@ type target struct {
 	deployment   string // Azure's name for the model
 	conversation string
 	project      string
+	commonplace  bool // one word of the path is all that points to the route
 }
 
 func targetOf(method string, u *url.URL) target {
@@ -68,7 +69,8 @@ func targetOf(method string, u *url.URL) target {
 	}
 	for _, r := range inference {
 		if r.ends(path) {
-			return target{Route: r, deployment: segmentAfter(path, "/deployments/")}
+			oneWord := strings.Count(r.Name, "/") == 2 && !strings.HasSuffix(strings.Replace(path, "/v1/chat/", "/v1/", 1), r.Name)
+			return target{Route: r, deployment: segmentAfter(path, "/deployments/"), project: projectOf(path), commonplace: oneWord}
 		}
 	}
 	if parent, id := cutLast(strings.TrimSuffix(path, "/restart")); conversation.ends(parent) {
@@ -76,13 +78,18 @@ func targetOf(method string, u *url.URL) target {
 	}
 	_, last := cutLast(path)
 	if model, verb, _ := strings.Cut(last, ":"); verb == "rawPredict" || verb == "streamRawPredict" {
-		t := target{Route: chat, model: model}
-		if project := segmentAfter(path, "/projects/"); project != "" {
-			t.project = "projects/" + project + "/locations/" + segmentAfter(path, "/locations/")
-		}
-		return t
+		return target{Route: chat, model: model, project: projectOf(path)}
 	}
 	return target{Route: modelless(method, path)}
+}
+
+// projectOf is the project and region that a path of Vertex AI names, or empty.
+func projectOf(path string) string {
+	project, region := segmentAfter(path, "/projects/"), segmentAfter(path, "/locations/")
+	if project == "" || region == "" {
+		return ""
+	}
+	return "projects/" + project + "/locations/" + region
 }
 
 // modelless is the route of a call that runs no model.

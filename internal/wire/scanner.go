@@ -134,7 +134,7 @@ func (s *scanner) decodedToken() []byte {
 func (s *scanner) endValue() {
 	if s.inValue && s.key != otherField {
 		switch {
-		case s.depth == 1:
+		case s.depth == 1, s.depth == 2 && s.section == argsField && (s.key == maxTokensField || s.key == seedField):
 			s.readSetting()
 		case s.section == toolsField:
 			s.readTool()

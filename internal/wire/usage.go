@@ -1,8 +1,6 @@
 package wire
 
 import (
-	"bytes"
-
 	"github.com/tidwall/gjson"
 )
 
@@ -45,7 +43,7 @@ func (u Usage) Cost(route Route) int64 {
 type resultReader struct {
 	Result
 	usage   finder
-	deltas  *finder        // nil unless the body is a stream
+	deltas  *deltaCounter  // nil unless the body is a stream
 	details *detailFinders // nil unless more than the usage is wanted
 }
 
@@ -58,7 +56,7 @@ type detailFinders struct {
 func (r *resultReader) Write(p []byte) (int, error) {
 	r.usage.search(p, `"usage"`, r.readUsage)
 	if r.deltas != nil {
-		r.deltas.search(p, `"content"`, r.countDelta)
+		r.Streamed = r.deltas.add(p)
 	}
 	if r.details != nil {
 		r.readDetails(p)
@@ -93,21 +91,6 @@ func (r *resultReader) readDetails(p []byte) {
 
 func (r *resultReader) noteError(v []byte) {
 	r.Failed = r.Failed || string(v) == `"error"` || string(v) == `"conversation.response.error"`
-}
-
-// countDelta takes a piece of a streamed answer for one token, unless it is longer than a word.
-func (r *resultReader) countDelta(v []byte) {
-	const textKey, longestToken, bytesPerToken = `"text"`, 12, 4
-	if v[0] != '"' { // typed chunks, as of reasoning
-		if i := bytes.LastIndex(v, []byte(textKey)); i >= 0 {
-			v, _ = valueAfterKey(v[i+len(textKey):])
-		}
-	}
-	if length := len(v) - len(`""`); length > longestToken {
-		r.Streamed += int64(length / bytesPerToken)
-	} else if length > 0 {
-		r.Streamed++
-	}
 }
 
 func setOnce(name *string, v []byte) {

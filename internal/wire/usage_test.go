@@ -19,7 +19,7 @@ import (
 )
 
 func resultOf(body string, readSize int) Result {
-	r := resultReader{details: &detailFinders{}, deltas: &finder{}}
+	r := resultReader{details: &detailFinders{}, deltas: &deltaCounter{}}
 	for piece := range slices.Chunk([]byte(body), readSize) {
 		_, _ = r.Write(piece)
 	}
@@ -34,7 +34,7 @@ data: [DONE]
 `
 
 func TestAStreamReadsTheSameHoweverItIsCut(t *testing.T) {
-	want := Result{Usage: Usage{Reported: true, Prompt: 20, Output: 5, Total: 25, Cached: 8}, ID: "a1", Model: "m", Streamed: 7, FinishReasons: []string{"stop"}}
+	want := Result{Usage: Usage{Reported: true, Prompt: 20, Output: 5, Total: 25, Cached: 8}, ID: "a1", Model: "m", Streamed: 6, FinishReasons: []string{"stop"}}
 	for _, lineEnd := range []string{"\n", "\r\n", "\r"} {
 		for _, length := range []int{0, 100_000} {
 			body := strings.ReplaceAll(fmt.Sprintf(events, strings.Repeat("x", length)), "\n", lineEnd)
@@ -47,11 +47,11 @@ func TestAStreamReadsTheSameHoweverItIsCut(t *testing.T) {
 
 func TestAStreamsTokensAreCountedAsTheyCome(t *testing.T) {
 	for content, want := range map[string]int64{
-		`""`: 0, `null`: 0, `"a"`: 1, `" wonderful"`: 1, `"forty bytes of text, sent as one piece.."`: 10,
-		`{"type":"text","text":"a"}`: 1, `[{"type":"thinking","thinking":[{"type":"text","text":"]}"}]}]`: 1, `[]`: 0,
+		`""`: 1, `null`: 1, `"a"`: 1, `" wonderful"`: 1, `"forty bytes of text, sent as one piece.."`: 10,
+		`{"type":"text","text":"a"}`: 1, `[{"type":"thinking","thinking":[{"type":"text","text":"]}"}]}]`: 1, `[]`: 1,
 	} {
 		for _, readSize := range []int{1, 7, 1 << 20} {
-			r := resultReader{deltas: &finder{}}
+			r := resultReader{deltas: &deltaCounter{}}
 			for piece := range slices.Chunk(bytes.Repeat([]byte(`data: {"choices":[{"delta":{"content":`+content+`}}],"p":"abcdef"}`+"\n\n"), 100), readSize) {
 				_, _ = r.Write(piece)
 			}
