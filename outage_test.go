@@ -119,6 +119,40 @@ func TestShortSpellsLoseNoCallWithADeadline(t *testing.T) {
 	}
 }
 
+func TestA429ThatNamesNoLimitBesideOneThatIsKnown(t *testing.T) {
+	bare := step{status: 429, takes: lag}
+	simulate(t, "is bad luck, if it is alone", func(t *testing.T) {
+		var attempts atomic.Int32
+		transport := mistralrate.NewTransport(answering(func(string, time.Duration) step {
+			if attempts.Add(1)%20 == 0 {
+				return bare
+			}
+			return served
+		}))
+		assert.Zero(t, arrivals(transport, 1500, time.Second/5, func() context.Context { return within(t, 30*time.Second) }))
+	})
+	simulate(t, "is a hidden limit, if it is not", func(t *testing.T) {
+		var perSecond [1000]atomic.Int32
+		base := answering(func(_ string, at time.Duration) step {
+			if perSecond[at/time.Second].Add(1) > 5 {
+				return bare
+			}
+			return served
+		})
+		transport := mistralrate.NewTransport(base)
+		var workers sync.WaitGroup
+		for range 20 {
+			workers.Go(func() {
+				for range 50 {
+					burst(t, transport, 1)
+				}
+			})
+		}
+		workers.Wait()
+		assert.Less(t, len(base.sent()), 1100)
+	})
+}
+
 func TestSlowFailuresAreAnOutageToo(t *testing.T) {
 	for _, takes := range []time.Duration{10 * time.Second, time.Minute} {
 		simulate(t, takes.String(), func(t *testing.T) {

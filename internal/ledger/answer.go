@@ -71,6 +71,8 @@ type Answer struct {
 	Text        string        // a failure's status and limit, for refusals to quote
 }
 
+func (answer Answer) namesNothing() bool { return answer.Spent < 0 && answer.RetryAfter == 0 }
+
 // WindowName spells a window as Mistral's headers do.
 func WindowName(window time.Duration) string {
 	for _, unit := range []struct {

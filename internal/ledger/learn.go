@@ -29,7 +29,7 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 		}
 	case answer.Outcome == Limited || answer.RetryAfter > 0:
 		p.ColdStart = coldStart{}
-		if pause.isNews(a) && answer.Spent < 0 && answer.RetryAfter == 0 {
+		if pause.isNews(a) && answer.namesNothing() && (pause.Strikes == 0 || !p.knowsRequestLimit()) {
 			p.Inferred.limited(now)
 		}
 	}

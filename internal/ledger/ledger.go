@@ -98,8 +98,18 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	if a.tooLargeFor(answer) {
 		answer.Outcome, answer.RetryAfter = Unrelated, 0 // no reason to pause the others
 	}
+	if l.isStray(a, answer) {
+		answer.Outcome = Busy
+	}
 	l.Predictor.observe(now, a, answer, l.Load, l.Pause)
 	l.Pause.observe(now, p, a, answer)
+}
+
+// isStray reports whether a 429 that names no limit is likelier a server's hiccup than
+// a hidden limit, since the limit on requests is known. A few in a row say otherwise.
+func (l *Ledger) isStray(a Attempt, answer Answer) bool {
+	return answer.Outcome == Limited && answer.namesNothing() && l.Predictor.knowsRequestLimit() &&
+		l.Pause.Strikes == 0 && !l.Pause.Run.isUnbroken(a)
 }
 
 // Settle ends a, which got answer and cost tokens.

@@ -212,6 +212,9 @@ func (r *Run) isOutage(a Attempt) bool {
 	return r.Failures >= runLength && 10*r.Failures >= 9*min(a.place, r.Sent)
 }
 
+// isUnbroken reports whether a follows two failures, with nothing else sent between.
+func (r *Run) isUnbroken(a Attempt) bool { return r.Failures >= 2 && a.place <= r.Failures }
+
 // step is the wait before the next probe.
 func (r *Run) step(now, lastSent time.Time, policy Policy, last Answer) time.Duration {
 	age, first := now.Sub(r.Since), policy.MinPause.Seconds()

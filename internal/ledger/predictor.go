@@ -38,6 +38,11 @@ func (p *Predictor) advance(now time.Time) {
 
 func (p *Predictor) knowsLimit() bool { return slices.ContainsFunc(p.Meters, (*meter).holdsBack) }
 
+// knowsRequestLimit reports whether headers name one, and no other has been inferred.
+func (p *Predictor) knowsRequestLimit() bool {
+	return p.Inferred.Rate == 0 && slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.Resource == Requests && m.holdsBack() })
+}
+
 func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 	d := waitFor("inferred rate", p.Inferred.wait(now))
 	if !p.knowsLimit() {
