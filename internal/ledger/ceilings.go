@@ -1,11 +1,15 @@
 package ledger
 
-import "time"
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
 
 // Ceilings are what has lately been spent of the configured rates.
 type Ceilings struct {
-	Spacing pacer    `json:"spacing,omitzero"`
-	Minute  spendLog `json:"minute,omitzero"` // a token bucket would pass twice the limit in its first minute
+	Spacing pacer     `json:"spacing,omitzero"`
+	Minute  tally.Log `json:"minute,omitzero"` // a token bucket would pass twice the limit in its first minute
 }
 
 const (
@@ -18,7 +22,7 @@ func (c *Ceilings) advance(now time.Time, p Policy) {
 		c.Spacing.setPeriod(now, 1/p.RequestsPerSecond)
 	}
 	c.Minute.Span = time.Minute
-	c.Minute.advance(now)
+	c.Minute.Advance(now)
 }
 
 func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decision) {
@@ -26,7 +30,7 @@ func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decis
 		d = waitFor(configuredRate, c.Spacing.wait(now, 1))
 	}
 	if p.TokensPerMinute > 0 && a.Cost > 0 {
-		d = d.And(waitFor(configuredTokens, c.Minute.fallsTo(now, float64(p.TokensPerMinute-a.Cost))))
+		d = d.And(waitFor(configuredTokens, c.Minute.FallsTo(now, float64(p.TokensPerMinute-a.Cost))))
 	}
 	if p.MaxConcurrent > 0 && load.Calls >= p.MaxConcurrent {
 		d = d.And(waitFor("configured concurrency", UntilWoken))
@@ -39,13 +43,13 @@ func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
 		c.Spacing.take(now, 1)
 	}
 	if p.TokensPerMinute > 0 {
-		c.Minute.spend(now, float64(a.Cost))
+		c.Minute.Spend(now, float64(a.Cost))
 	}
 }
 
 func (c *Ceilings) settle(p Policy, a Attempt, tokens int64) {
 	if p.TokensPerMinute > 0 {
-		c.Minute.spend(a.sent, float64(tokens-a.Cost))
+		c.Minute.Spend(a.sent, float64(tokens-a.Cost))
 	}
 }
 
@@ -55,7 +59,7 @@ func (c *Ceilings) forecast(now time.Time, p Policy, a Attempt, ahead Backlog, l
 	}
 	if limit := p.TokensPerMinute; limit > 0 && a.Cost > 0 {
 		minutes := time.Duration(ahead.Tokens/limit) * time.Minute
-		room := c.Minute.fallsTo(now, float64(limit)-float64(a.Cost+ahead.Tokens-load.Reserved))
+		room := c.Minute.FallsTo(now, float64(limit)-float64(a.Cost+ahead.Tokens-load.Reserved))
 		d = d.And(waitFor(configuredTokens, max(minutes, room)))
 	}
 	return d
@@ -68,8 +72,8 @@ func (c *Ceilings) rejoin(now, since time.Time, alone Ceilings) {
 	c.Minute.Span = time.Minute
 	for _, e := range alone.Minute.Entries {
 		if e.Last.After(since) {
-			c.Minute.spend(e.Last, e.Amount)
+			c.Minute.Spend(e.Last, e.Amount)
 		}
 	}
-	c.Minute.advance(now)
+	c.Minute.Advance(now)
 }

@@ -1,10 +1,10 @@
 package ledger
 
-import "time"
+import (
+	"time"
 
-// blind is about how long a call takes to reach the server, and news of another
-// to come back. Longer means wider margins; shorter, 429s on a slow network.
-const blind = 200 * time.Millisecond
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
 
 // flights is what is known of the time that attempts are under way.
 type flights struct {
@@ -15,10 +15,12 @@ type flights struct {
 }
 
 // usual is how long a token is in flight. It is zero until an attempt has been served.
-func (f *flights) usual() time.Duration { return seconds(f.Seconds / max(f.Tokens, 1)) }
+func (f *flights) usual() time.Duration { return tally.Seconds(f.Seconds / max(f.Tokens, 1)) }
 
 // justSent is how many attempts may still be on their way to the server.
-func (f *flights) justSent(now time.Time) float64 { return f.JustSent * fade(now.Sub(f.Last), blind) }
+func (f *flights) justSent(now time.Time) float64 {
+	return f.JustSent * fade(now.Sub(f.Last), tally.Blind)
+}
 
 func (f *flights) send(now time.Time) { f.JustSent, f.Last = f.justSent(now)+1, now }
 
@@ -31,7 +33,7 @@ func (f *flights) land(took time.Duration, tokens int64) {
 // landing is the share of so many calls in flight that will end, unheard, before
 // one that is sent now arrives. Those just sent can do so only if calls are far quicker than that takes.
 func (f *flights) landing(now time.Time, calls float64) float64 {
-	share := float64(blind) / float64(max(f.usual(), blind))
+	share := float64(tally.Blind) / float64(max(f.usual(), tally.Blind))
 	fresh := min(1, f.justSent(now)/max(calls, 1))
 	return share * (1 - fresh + fresh*share*share)
 }

@@ -1,6 +1,10 @@
 package ledger
 
-import "time"
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
 
 // An inferredRate finds a request rate from 429s that name no limit. Whatever the
 // window, the calls served from one recovery to the next are what the server
@@ -41,7 +45,7 @@ func (g *inferredRate) wait(now time.Time) time.Duration {
 	if g.Rate == 0 {
 		return 0
 	}
-	return g.Last.Add(seconds(1 / g.rate())).Sub(now)
+	return g.Last.Add(tally.Seconds(1 / g.rate())).Sub(now)
 }
 
 func (g *inferredRate) admit(now time.Time) {

@@ -3,6 +3,8 @@ package ledger
 import (
 	"slices"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // This file is how the predictor learns from answers.
@@ -66,19 +68,20 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 	}
 	for i, r := range answer.Readings {
 		k := kindOf(r.Resource)
-		s := sample{
-			Reading: r,
-			sent:    a.sent,
-			date:    answer.Date,
-			since:   max(0, counted[k]-a.mark[k]),
-			busy:    a.Queued || load.Unanswered > 0,
-			limited: answer.Outcome == Limited && i == answer.Spent,
+		s := sample{resource: r.Resource, cost: r.Cost, tool: r.Tool, busy: a.Queued || load.Unanswered > 0}
+		s.Sample = tally.Sample{
+			Limit: r.Limit, Remaining: r.Remaining, Window: r.Window, Reset: r.Reset,
+			Resets:  k == kindRequests, // as they do today
+			Sent:    a.sent,
+			Date:    answer.Date,
+			Since:   max(0, counted[k]-a.mark[k]),
+			Limited: answer.Outcome == Limited && i == answer.Spent,
 		}
 		if k == kindTokens && answer.Outcome == Served {
-			s.Cost = answer.countedTokens(a)
+			s.cost = answer.countedTokens(a)
 		}
-		if s.limited && answer.RetryAfter > 0 {
-			s.Reset, s.asked = answer.RetryAfter, true
+		if s.Limited && answer.RetryAfter > 0 {
+			s.Reset, s.Asked = answer.RetryAfter, true
 		}
 		if r.Window == MonthWindow {
 			var month Month
@@ -98,8 +101,8 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 
 // readOne gives s to its meter, and returns the spend that was news.
 func (p *Predictor) readOne(now time.Time, s sample, expected bool) float64 {
-	k := kindOf(s.Resource)
-	i := slices.IndexFunc(p.Meters, func(m *meter) bool { return m.Resource == s.Resource && m.Window == s.Window })
+	k := kindOf(s.resource)
+	i := slices.IndexFunc(p.Meters, func(m *meter) bool { return m.Resource == s.resource && m.Window == s.Window })
 	var (
 		m    *meter
 		news float64
@@ -107,19 +110,19 @@ func (p *Predictor) readOne(now time.Time, s sample, expected bool) float64 {
 	switch {
 	case i >= 0:
 		m = p.Meters[i]
-		if k == kindOther && !s.limited && m.holdsBack() {
-			news = float64(max(s.Cost, 1))
+		if k == kindOther && !s.Limited && m.holdsBack() {
+			news = float64(max(s.cost, 1))
 			m.count(now, news)
 		}
-		news += m.read(now, s, s.limited && s.Reset == 0 && expected)
+		news += m.read(now, s, s.Limited && s.Reset == 0 && expected)
 	case len(p.Meters) < maxMeters:
 		own := p.Counted[k]
 		if k == kindOther {
-			own = float64(max(s.Cost, 1))
+			own = float64(max(s.cost, 1))
 		}
 		m = newMeter(now, s, own, p.Inferred.Since)
 		p.Meters = append(p.Meters, m)
-		news = m.Counter.best().used(now) - m.Own
+		news = m.Counter.Believed().Used(now) - m.Own
 	default:
 		return 0
 	}

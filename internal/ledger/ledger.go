@@ -134,7 +134,7 @@ func (l *Ledger) Forecast(now time.Time, p Policy, a Attempt, ahead Backlog) Dec
 // InForce is for how long the ledger would hold back some call that a fresh one would not.
 // Of the predictions, only a limit that is spent counts.
 func (l *Ledger) InForce(now time.Time, p Policy) time.Duration {
-	return max(l.Forecast(now, p, Attempt{Resend: true}, Backlog{}).Wait, l.Ceilings.Minute.fallsTo(now, 0))
+	return max(l.Forecast(now, p, Attempt{Resend: true}, Backlog{}).Wait, l.Ceilings.Minute.FallsTo(now, 0))
 }
 
 // Rejoin takes in alone, a copy of l that has gone its own way after since.

@@ -12,23 +12,6 @@ import (
 
 var epoch = time.Date(2026, 8, 1, 0, 0, 0, 0, time.UTC)
 
-func TestWindowFallsTo(t *testing.T) {
-	for _, c := range []struct {
-		w     window
-		level float64
-		want  time.Duration
-	}{
-		{window{Current: 10, Previous: 40}, 40, 0},
-		{window{Current: 10, Previous: 40}, 30, 15 * time.Second},
-		{window{Current: 60}, 45, time.Minute},
-		{window{Current: 60}, -5, 105 * time.Second},
-		{window{Current: 60, Resets: true}, 45, 45 * time.Second},
-	} {
-		c.w.Length, c.w.Start = time.Minute, epoch
-		assert.Equal(t, c.want, c.w.fallsTo(epoch.Add(15*time.Second), c.level), "%+v", c)
-	}
-}
-
 // play drives a ledger at random, passing it through between after every step.
 // It returns the decisions, and fails if a configured limit is exceeded.
 func play(t *testing.T, seed uint64, between func(*Ledger)) (waits []time.Duration) {

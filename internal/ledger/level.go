@@ -37,7 +37,7 @@ func (l *Ledger) Levels(now time.Time, p Policy, month Level) []Level {
 		levels = append(levels, newLevel(Requests, "second", Configured, p.RequestsPerSecond, 1-c.Spacing.level(now), c.Spacing.wait(now, 1)))
 	}
 	if p.TokensPerMinute > 0 {
-		levels = append(levels, newLevel(Tokens, "minute", Configured, float64(p.TokensPerMinute), c.Minute.Total, c.Minute.fallsTo(now, 0)))
+		levels = append(levels, newLevel(Tokens, "minute", Configured, float64(p.TokensPerMinute), c.Minute.Total, c.Minute.FallsTo(now, 0)))
 	}
 	if p.TokensPerMonth > 0 {
 		levels = append(levels, month)

@@ -21,9 +21,9 @@ type Limit struct {
 func (p *Predictor) Limits(now time.Time) (limits []Limit) {
 	p.advance(now)
 	for _, m := range p.Meters {
-		l := Limit{Resource: m.Resource, Window: m.Window, Limit: m.Limit, Remaining: max(0, m.Limit-m.Counter.best().used(now)), At: now, Tool: m.Tool}
+		l := Limit{Resource: m.Resource, Window: m.Window, Limit: m.Limit, Remaining: max(0, m.Limit-m.Counter.Believed().Used(now)), At: now, Tool: m.Tool}
 		if m.Window == 0 {
-			l.Reset = m.Counter.best().fallsTo(now, 0)
+			l.Reset = m.Counter.Believed().FallsTo(now, 0)
 		}
 		limits = append(limits, l)
 	}
@@ -44,11 +44,5 @@ func Relearn(limits []Limit) (p Predictor) {
 
 // Sound reports whether a predictor that came from a store is safe to use.
 func (p *Predictor) Sound() bool {
-	return len(p.Meters) <= maxMeters && !slices.ContainsFunc(p.Meters, func(m *meter) bool {
-		if m == nil {
-			return true
-		}
-		c := &m.Counter
-		return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) < time.Second || c.Best < 0 || c.Best >= rules
-	})
+	return len(p.Meters) <= maxMeters && !slices.ContainsFunc(p.Meters, func(m *meter) bool { return m == nil || !m.Counter.Sound() })
 }

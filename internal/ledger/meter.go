@@ -3,6 +3,8 @@ package ledger
 import (
 	"math"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // A meter keeps calls inside one limit that the server has named. Its counter
@@ -14,7 +16,7 @@ type meter struct {
 	Limit    float64       `json:"limit"`
 	Tool     bool          `json:"tool,omitempty"`
 	Stale    bool          `json:"stale,omitempty"` // answers have long left it out, so it may have risen
-	Counter  counter       `json:"counter"`
+	Counter  tally.Counter `json:"counter"`
 
 	Usual    float64 `json:"usual"`    // what a call costs
 	Variance float64 `json:"variance"` // of that
@@ -51,14 +53,23 @@ const (
 	leastRivals, mostRivals = 0.1, 7
 )
 
+// A sample is a reading, with what the meter needs to know of its call.
+type sample struct {
+	tally.Sample
+	resource string
+	cost     int64 // zero if unknown
+	tool     bool
+	busy     bool // we had other calls in flight or waiting
+}
+
 // newMeter starts from a first reading. We have spent own since began.
 func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
-	used := clamp(own, s.used(), s.used()+s.since)
+	used := clamp(own, s.Used(), s.Used()+s.Since)
 	m := &meter{
-		Resource: s.Resource, Window: s.Window, Limit: float64(s.Limit), Tool: s.Tool,
-		Counter: newCounter(now, s, used, began),
-		Usual:   float64(max(s.Cost, 1)), Own: min(own, used),
-		Ahead: min(own, used), AheadAt: now, At: now, ReadAt: now, TakenAt: s.sent, LimitAt: s.sent,
+		Resource: s.resource, Window: s.Window, Limit: float64(s.Limit), Tool: s.tool,
+		Counter: tally.NewCounter(now, s.Sample, used, began),
+		Usual:   float64(max(s.cost, 1)), Own: min(own, used),
+		Ahead: min(own, used), AheadAt: now, At: now, ReadAt: now, TakenAt: s.Sent, LimitAt: s.Sent,
 	}
 	if s.busy {
 		m.Foreign = used - m.Own
@@ -71,14 +82,14 @@ func (m *meter) name() string { return m.Resource + " per " + WindowName(m.Windo
 
 // holdsBack reports whether calls wait for this limit. Long ones are left to the server to enforce.
 func (m *meter) holdsBack() bool {
-	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.length()}.Long()
+	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.Length()}.Long()
 }
 
 // weighs reports whether a waits for this limit. One that would not fit an empty window goes at once, for its 429.
 func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.exceeds(m.Resource, m.Limit) }
 
 // pace is what the limit allows in a second.
-func (m *meter) pace() float64 { return m.Limit / m.Counter.length().Seconds() }
+func (m *meter) pace() float64 { return m.Limit / m.Counter.Length().Seconds() }
 
 // aheadOfPace is how much of our spend the limit's pace has yet to catch up with.
 func (m *meter) aheadOfPace(now time.Time) float64 {
@@ -86,10 +97,10 @@ func (m *meter) aheadOfPace(now time.Time) float64 {
 }
 
 // memory is the time over which spend fades, so a steady rate leaves that much of it.
-func (m *meter) memory() time.Duration { return max(recent, m.Counter.length()) }
+func (m *meter) memory() time.Duration { return max(recent, m.Counter.Length()) }
 
 func (m *meter) advance(now time.Time) {
-	m.Counter.advance(now)
+	m.Counter.Advance(now)
 	elapsed := now.Sub(m.At)
 	if elapsed < time.Second { // finer steps would only cost time
 		return
@@ -109,7 +120,7 @@ func fade(elapsed, memory time.Duration) float64 {
 
 // count records spend that the server has counted.
 func (m *meter) count(now time.Time, amount float64) {
-	m.Counter.spend(now, amount)
+	m.Counter.Spend(now, amount)
 	m.Own = max(0, m.Own+amount)
 	m.Ahead, m.AheadAt = clamp(m.aheadOfPace(now)+amount, 0, longestDebt*m.Limit), now
 	if miss := amount - m.Usual; amount > 0 {
@@ -122,22 +133,22 @@ func (m *meter) count(now time.Time, amount float64) {
 // A misjudgement is a 429 that begins a pause.
 func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	if limit := float64(s.Limit); limit != m.Limit {
-		if s.sent.Before(m.LimitAt) {
+		if s.Sent.Before(m.LimitAt) {
 			return 0 // from before the limit changed
 		}
-		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.sent, 0, false
+		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.Sent, 0, false
 	}
-	believed, before := m.Counter.Best, m.Counter.best().used(now)
-	s.previous, s.alone = m.TakenAt, m.rivals() == 0
-	if foreign := m.Counter.read(now, s, m.Usual); s.busy {
+	believed, before := m.Counter.Best, m.Counter.Believed().Used(now)
+	s.Previous, s.Alone = m.TakenAt, m.rivals() == 0
+	if foreign := m.Counter.Read(now, s.Sample, m.Usual); s.busy {
 		m.Foreign += foreign
 	}
-	after := m.Counter.best().used(now)
+	after := m.Counter.Believed().Used(now)
 	if misjudged && !m.Stale && m.Counter.Best == believed { // or else another rule explains it
-		m.Margin = min(m.Margin+clamp(s.used()-before, 0, m.Usual), widestMargin*m.Limit)
+		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), widestMargin*m.Limit)
 	}
-	m.Stale, m.Confirmed = false, (m.Limit-max(s.used(), after))/(1+m.rivals())
-	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.sent)
+	m.Stale, m.Confirmed = false, (m.Limit-max(s.Used(), after))/(1+m.rivals())
+	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.Sent)
 	return max(0, after-before)
 }
 

@@ -87,7 +87,7 @@ func (m *meter) room(n need) float64 {
 // next call if that is the shorter wait, be it for one call or for all together.
 func (m *meter) groupRoom(n need) float64 {
 	room, spent := m.room(n), n.cost
-	if n.calls > 0 || m.rivals() > 0 || !m.Counter.best().gradual() {
+	if n.calls > 0 || m.rivals() > 0 || !m.Counter.Believed().Gradual() {
 		return room
 	}
 	for i, e := range n.behind {

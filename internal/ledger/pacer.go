@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // parts is a full pacer in the whole numbers that rate.Limiter counts in.
@@ -37,7 +39,7 @@ func (p *pacer) level(now time.Time) float64 { return p.limiter.TokensAt(now) / 
 
 // wait is how long until amount has been earned, counting what is there.
 func (p *pacer) wait(now time.Time, amount float64) time.Duration {
-	return seconds((amount*parts - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))
+	return tally.Seconds((amount*parts - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))
 }
 
 // take removes amount, or gives it back if it is negative.
@@ -74,12 +76,6 @@ func (p *pacer) UnmarshalJSON(data []byte) error {
 	p.take(s.At, 1)
 	p.take(s.At, -s.Level)
 	return nil
-}
-
-// seconds converts to a duration, rounding up so that no wait ends early.
-func seconds(s float64) time.Duration {
-	const longest = 100 * 365 * float64(Day)
-	return time.Duration(math.Ceil(clamp(s*float64(time.Second), 0, longest)))
 }
 
 func clamp(x, low, high float64) float64 { return max(low, min(x, high)) }

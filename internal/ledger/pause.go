@@ -3,6 +3,8 @@ package ledger
 import (
 	"cmp"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // A Pause holds a quota's queue while the server turns attempts away, whatever
@@ -222,5 +224,5 @@ func (r *Run) step(now, lastSent time.Time, policy Policy, last Answer) time.Dur
 		age = 0
 	}
 	apart := min(inferredShare*age.Seconds(), longestInferred*first) // from one probe's sending to the next
-	return min(seconds(max(apart-now.Sub(lastSent).Seconds(), shortestInferred*first)), policy.MaxPause)
+	return min(tally.Seconds(max(apart-now.Sub(lastSent).Seconds(), shortestInferred*first)), policy.MaxPause)
 }

@@ -107,8 +107,8 @@ func (p *Predictor) count(now time.Time, k kind, amount float64) {
 
 func (p *Predictor) levels(now time.Time) (levels []Level) {
 	for _, m := range p.Meters {
-		rule := m.Counter.best()
-		levels = append(levels, newLevel(m.Resource, WindowName(m.Window), Learnt, m.Limit, rule.used(now), rule.fallsTo(now, 0)))
+		rule := m.Counter.Believed()
+		levels = append(levels, newLevel(m.Resource, WindowName(m.Window), Learnt, m.Limit, rule.Used(now), rule.FallsTo(now, 0)))
 	}
 	if p.Inferred.Rate > 0 {
 		rate, wait := p.Inferred.rate(), max(0, p.Inferred.wait(now))

@@ -3,6 +3,8 @@ package ledger
 import (
 	"math"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // This file decides when a meter has room for a call.
@@ -33,7 +35,7 @@ func (m *meter) wait(now time.Time, n need) time.Duration {
 		wait = max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n))
 	}
 	if n.doubtful { // it has only what those who come after it will not need
-		wait = max(wait, m.Counter.best().leaves(now, m.Limit-n.cost-n.pending, m.rateFor(m.Own)))
+		wait = max(wait, m.Counter.Believed().Leaves(now, m.Limit-n.cost-n.pending, m.rateFor(m.Own)))
 	}
 	if m.inSingleFile(n) {
 		wait = max(wait, m.NextAt.Sub(now))
@@ -48,26 +50,26 @@ func (m *meter) inSingleFile(n need) bool {
 	if !n.queued || n.cost <= m.Confirmed {
 		return false
 	}
-	return !m.Counter.trusted() || m.rivals() > 0 || n.justSent >= largestGroup && n.flight > largestGroup*blind
+	return !m.Counter.Trusted() || m.rivals() > 0 || n.justSent >= largestGroup && n.flight > largestGroup*tally.Blind
 }
 
 // waitToEnter is how long until the call would find room on arrival.
 func (m *meter) waitToEnter(now time.Time, n need, room float64) time.Duration {
-	rule, level, rivals := m.Counter.best(), m.Limit-room, m.rivals()
+	rule, level, rivals := m.Counter.Believed(), m.Limit-room, m.rivals()
 	if rivals == 0 || n.lone() {
-		return rule.fallsTo(now, level)
+		return rule.FallsTo(now, level)
 	}
 	if m.Resource == Requests {
 		level -= n.calls * rivals // they are taken to have sent their share too
 	}
-	wait := rule.fallsTo(now, level)
-	if rule.gradual() { // they take their share of what has come back since the last reading
-		alone := rule.fallsTo(m.ReadAt, level).Seconds()
-		shared := alone + min(alone*rivals, longestYield*m.Counter.length().Seconds())
-		wait = max(wait, m.ReadAt.Add(seconds(shared)).Sub(now))
+	wait := rule.FallsTo(now, level)
+	if rule.Gradual() { // they take their share of what has come back since the last reading
+		alone := rule.FallsTo(m.ReadAt, level).Seconds()
+		shared := alone + min(alone*rivals, longestYield*m.Counter.Length().Seconds())
+		wait = max(wait, m.ReadAt.Add(tally.Seconds(shared)).Sub(now))
 	}
 	if n.queued { // whoever has had least goes first, so programs like this one share evenly
-		wait = max(wait, rule.leaves(now, level, m.rateFor(min(m.Foreign, m.Own))))
+		wait = max(wait, rule.Leaves(now, level, m.rateFor(min(m.Foreign, m.Own))))
 	}
 	return wait
 }
@@ -87,11 +89,11 @@ func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	if level < 0 {
 		return UntilWoken
 	}
-	rule, ahead := m.Counter.best(), m.aheadOfPace(now)
+	rule, ahead := m.Counter.Believed(), m.aheadOfPace(now)
 	if ours := 1 / (1 + rivals); rivals > 0 {
-		return rule.fallsTo(now, level+sharedDebt*ours*ours*max(0, rule.used(now)-ahead))
+		return rule.FallsTo(now, level+sharedDebt*ours*ours*max(0, rule.Used(now)-ahead))
 	}
-	return min(rule.fallsTo(now, level), seconds((ahead-level)/m.pace()))
+	return min(rule.FallsTo(now, level), tally.Seconds((ahead-level)/m.pace()))
 }
 
 // waitToSpare is how long until the call would leave room for more urgent ones, which any debt would delay.
@@ -102,8 +104,8 @@ func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
 	if level < 0 && n.pending > 0 {
 		return UntilWoken
 	}
-	rule := m.Counter.best()
-	return max(rule.fallsTo(now, level), rule.leaves(now, level, m.rateFor(urgent.Spend)))
+	rule := m.Counter.Believed()
+	return max(rule.FallsTo(now, level), rule.Leaves(now, level, m.rateFor(urgent.Spend)))
 }
 
 // comesBack is how much of the limit returns while a call is in flight. So much
@@ -114,19 +116,19 @@ func (m *meter) comesBack(flight time.Duration) float64 { return m.pace() * flig
 func (m *meter) admit(now time.Time, n need, lane int) {
 	m.claim(now, n, lane)
 	m.Confirmed -= n.cost
-	m.NextAt = now.Add(min(blind, seconds(n.cost/m.pace()/sprint)))
+	m.NextAt = now.Add(min(tally.Blind, tally.Seconds(n.cost/m.pace()/sprint)))
 }
 
 // forecast is the least that a must wait behind others.
 func (m *meter) forecast(now time.Time, a Attempt, ahead Backlog, flight time.Duration) time.Duration {
-	rule, entry, before := m.Counter.best(), requestEntry, 0.0
+	rule, entry, before := m.Counter.Believed(), requestEntry, 0.0
 	switch m.Resource {
 	case Requests:
 		before = float64(ahead.Attempts)
 	case Tokens: // those ahead need not have been counted when it goes
 		entry = clamp(a.leastPrompt(), 1, m.Limit)
-		debt := max(0, rule.used(now)-m.aheadOfPace(now))
+		debt := max(0, rule.Used(now)-m.aheadOfPace(now))
 		before = max(0, float64(ahead.Tokens)-entry-m.comesBack(flight)-debt)
 	}
-	return rule.soonest(now, m.Limit, before, entry)
+	return rule.Soonest(now, m.Limit, before, entry)
 }

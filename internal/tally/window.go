@@ -1,4 +1,4 @@
-package ledger
+package tally
 
 import (
 	"math"
@@ -36,11 +36,11 @@ type window struct {
 
 func (w *window) end() time.Time { return w.Start.Add(w.Length) }
 
-// advance moves to the window that holds now and says how many have ended.
-func (w *window) advance(now time.Time) int {
+// advance moves to the window that holds now.
+func (w *window) advance(now time.Time) {
 	elapsed := now.Sub(w.Start)
 	if elapsed < w.Length {
-		return 0
+		return
 	}
 	ended := elapsed / w.Length
 	w.Start, w.Carried = w.Start.Add(ended*w.Length), w.Current
@@ -51,12 +51,11 @@ func (w *window) advance(now time.Time) int {
 	if w.Resets {
 		w.Previous = 0
 	}
-	return int(ended)
 }
 
 // weight is the share of the window before that still counts.
 func (w *window) weight(now time.Time) float64 {
-	return clamp(1-float64(now.Sub(w.Start))/float64(w.Length), 1e-9, 1)
+	return max(1e-9, min(1-float64(now.Sub(w.Start))/float64(w.Length), 1))
 }
 
 // fading is what still counts of the window before.
@@ -67,50 +66,50 @@ func (w *window) fading(now time.Time) float64 {
 	return w.Previous * w.weight(now)
 }
 
-func (w *window) used(now time.Time) float64 { return w.Current + w.fading(now) }
+func (w *window) Used(now time.Time) float64 { return w.Current + w.fading(now) }
 
-func (w *window) gradual() bool { return !w.Resets }
+func (w *window) Gradual() bool { return !w.Resets }
 
 func (w *window) proven() bool { return w.Fades && !w.Resets }
 
-func (w *window) spend(_ time.Time, amount float64) { w.Current = max(0, w.Current+amount) }
+func (w *window) Spend(_ time.Time, amount float64) { w.Current = max(0, w.Current+amount) }
 
-func (w *window) fallsTo(now time.Time, level float64) time.Duration {
-	if level = max(0, level); w.used(now) <= level+1e-6 {
+func (w *window) FallsTo(now time.Time, level float64) time.Duration {
+	if level = max(0, level); w.Used(now) <= level+1e-6 {
 		return 0
 	}
 	left, length := w.end().Sub(now).Seconds(), w.Length.Seconds()
 	switch {
 	case w.Current <= level:
-		return seconds(left - length*(level-w.Current)/w.Previous)
+		return Seconds(left - length*(level-w.Current)/w.Previous)
 	case w.Resets:
-		return seconds(left)
+		return Seconds(left)
 	}
-	return seconds(left + length*(1-level/w.Current))
+	return Seconds(left + length*(1-level/w.Current))
 }
 
-func (w *window) leaves(now time.Time, level, rate float64) time.Duration {
+func (w *window) Leaves(now time.Time, level, rate float64) time.Duration {
 	if rate == 0 {
 		return 0
 	}
-	return seconds(w.end().Sub(now).Seconds() - max(0, level-w.Current)/rate)
+	return Seconds(w.end().Sub(now).Seconds() - max(0, level-w.Current)/rate)
 }
 
-func (w *window) soonest(now time.Time, limit, ahead, entry float64) (wait time.Duration) {
+func (w *window) Soonest(now time.Time, limit, ahead, entry float64) (wait time.Duration) {
 	if beyond := w.Current + ahead + entry - limit; beyond > 0 {
 		windows := math.Ceil(min(beyond, ahead+entry)/limit) - 1
-		wait = w.end().Sub(now) + seconds(windows*w.Length.Seconds())
+		wait = w.end().Sub(now) + Seconds(windows*w.Length.Seconds())
 	}
 	if w.Fades && !w.Resets { // or else it may yet prove to empty all at once
-		fades := w.fallsTo(now, max(limit-entry-ahead, min(w.Current, limit-entry)))
-		wait = max(wait, seconds(nearlyAll*fades.Seconds()))
+		fades := w.FallsTo(now, max(limit-entry-ahead, min(w.Current, limit-entry)))
+		wait = max(wait, Seconds(nearlyAll*fades.Seconds()))
 	}
 	return wait
 }
 
 // confirm notes a reading that only a fading window explains.
-func (w *window) confirm(now time.Time, s sample) {
-	if fading := w.fading(now); fading > telling*float64(s.Limit) && !s.limited && nearer(s.used(), w.Current+fading, w.Current) {
+func (w *window) confirm(now time.Time, s Sample) {
+	if fading := w.fading(now); fading > telling*float64(s.Limit) && !s.Limited && nearer(s.Used(), w.Current+fading, w.Current) {
 		w.Fades = true
 	}
 }
@@ -118,31 +117,31 @@ func (w *window) confirm(now time.Time, s sample) {
 // nearer reports whether x is nearer to a than to b.
 func nearer(x, a, b float64) bool { return math.Abs(x-a) < math.Abs(x-b) }
 
-func (w *window) raise(now time.Time, s sample) float64 {
-	if w.Resets && s.sent.Before(w.Start) && !s.limited {
+func (w *window) raise(now time.Time, s Sample) float64 {
+	if w.Resets && s.Sent.Before(w.Start) && !s.Limited {
 		return 0 // it may tell of the window that has ended
 	}
-	level, carried := s.used(), w.Carried*w.weight(now)
+	level, carried := s.Used(), w.Carried*w.weight(now)
 	stillThere := carried > telling*float64(s.Limit) && level-w.Current > nearlyAll*carried
-	if w.Resets && w.Length < Day && stillThere && (s.alone || w.weight(now) > nearlyAll) {
+	if w.Resets && w.Length < day && stillThere && (s.Alone || w.weight(now) > nearlyAll) {
 		w.Resets, w.Previous = false, min(w.Carried, (level+1-w.Current)/w.weight(now)) // a fading count is rounded down
 	}
-	if w.Previous > 0 && !s.limited {
+	if w.Previous > 0 && !s.Limited {
 		level-- // a fading count is rounded
 	}
 	if !w.Resets {
-		w.Previous = clamp((level-w.Current)/w.weight(now), w.Previous, w.Carried)
+		w.Previous = max(w.Previous, min((level-w.Current)/w.weight(now), w.Carried))
 	}
-	foreign := max(0, level-w.used(now))
+	foreign := max(0, level-w.Used(now))
 	w.Current += foreign
 	return foreign
 }
 
-func (w *window) lower(now time.Time, s sample) {
-	used, most := w.used(now), s.used()+s.since
-	if emptied := used-most >= max(2, leastDrop*float64(s.Limit)) && nearer(s.used(), 0, used); emptied {
+func (w *window) lower(now time.Time, s Sample) {
+	used, most := w.Used(now), s.Used()+s.Since
+	if emptied := used-most >= max(2, leastDrop*float64(s.Limit)) && nearer(s.Used(), 0, used); emptied {
 		w.Resets, w.Previous = true, 0
-		if s.Reset == 0 && w.Start.Before(s.previous) {
+		if s.Reset == 0 && w.Start.Before(s.Previous) {
 			w.Start = now // it ended after the previous reading, not when we thought
 		}
 	}
@@ -157,21 +156,21 @@ func (w *window) lower(now time.Time, s sample) {
 }
 
 // alignTo ends the window when the server says that it ends.
-func (w *window) alignTo(now time.Time, s sample) {
+func (w *window) alignTo(now time.Time, s Sample) {
 	end := now.Add(s.Reset)
 	// Resets come in whole seconds: of two that nearly agree, the later is safe.
-	if early := w.end().Sub(end); early <= 0 || early >= clockSlack && !s.sent.Before(w.Start) {
+	if early := w.end().Sub(end); early <= 0 || early >= clockSlack && !s.Sent.Before(w.Start) {
 		w.Start = end.Add(-w.Length)
 	}
 }
 
 // setClock refines the start by the server's date, which is cut to the second.
 // So the window began no later than the date says, and at most a second and a round trip sooner.
-func (w *window) setClock(now time.Time, s sample) {
-	latest := now.Add(-s.date.Sub(s.date.Truncate(w.Length)))
+func (w *window) setClock(now time.Time, s Sample) {
+	latest := now.Add(-s.Date.Sub(s.Date.Truncate(w.Length)))
 	late := w.Start.Sub(latest)
 	late -= late.Round(w.Length)
 	if late.Abs() < clockSlack { // or else the windows do not follow this clock
-		w.Start = w.Start.Add(-max(late, min(0, late+time.Second+now.Sub(s.sent))))
+		w.Start = w.Start.Add(-max(late, min(0, late+time.Second+now.Sub(s.Sent))))
 	}
 }

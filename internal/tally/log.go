@@ -1,0 +1,112 @@
+package tally
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+// logSlots is how finely a Log divides its span: its size against spend that comes back a slot late.
+const logSlots = 60
+
+// A Log is a [Rule] that counts what was spent in the last Span.
+// Spends of one slot of time share an entry, so there are at most logSlots+1.
+type Log struct {
+	Span    time.Duration `json:"span"`
+	Total   float64       `json:"total"`
+	Entries []Entry       `json:"entries,omitempty"`
+}
+
+// An Entry is the spends of one slot.
+type Entry struct {
+	Last   time.Time `json:"t"` // of the entry's spends, which all come back a span later
+	Amount float64   `json:"n"`
+}
+
+// Advance drops what has come back by now.
+func (l *Log) Advance(now time.Time) {
+	for len(l.Entries) > 0 && now.Sub(l.Entries[0].Last) >= l.Span {
+		l.Total -= l.Entries[0].Amount
+		l.Entries = l.Entries[1:]
+	}
+	if len(l.Entries) == 0 {
+		l.Total = 0
+	}
+}
+
+// Used implements [Rule].
+func (l *Log) Used(time.Time) float64 { return l.Total }
+
+// Gradual implements [Rule].
+func (l *Log) Gradual() bool { return true }
+
+func (l *Log) proven() bool { return false }
+
+// Spend charges amount, or refunds it, to the slot that holds at.
+func (l *Log) Spend(at time.Time, amount float64) {
+	slot := int64(l.Span / logSlots)
+	begins := at.UnixNano() - at.UnixNano()%slot
+	i := len(l.Entries)
+	for i > 0 && l.Entries[i-1].Last.UnixNano() >= begins+slot {
+		i--
+	}
+	switch {
+	case i > 0 && l.Entries[i-1].Last.UnixNano() >= begins:
+		e := &l.Entries[i-1]
+		amount = max(amount, -e.Amount)
+		if e.Amount += amount; at.After(e.Last) {
+			e.Last = at
+		}
+	case amount > 0:
+		l.Entries = slices.Insert(l.Entries, i, Entry{at, amount})
+	default:
+		return
+	}
+	l.Total += amount
+}
+
+// FallsTo implements [Rule].
+func (l *Log) FallsTo(now time.Time, level float64) (wait time.Duration) {
+	used := l.Total
+	for _, e := range l.Entries {
+		if used <= max(0, level)+1e-6 {
+			break
+		}
+		used, wait = used-e.Amount, e.Last.Add(l.Span).Sub(now)
+	}
+	return wait
+}
+
+// Leaves implements [Rule].
+func (l *Log) Leaves(now time.Time, level, rate float64) (wait time.Duration) {
+	if rate == 0 {
+		return 0
+	}
+	used := l.Total
+	for _, e := range l.Entries {
+		wait = max(wait, e.Last.Add(l.Span).Sub(now)-Seconds((level-used)/rate))
+		used -= e.Amount
+	}
+	return wait
+}
+
+// Soonest implements [Rule].
+func (l *Log) Soonest(now time.Time, limit, ahead, entry float64) time.Duration {
+	spans := math.Ceil((ahead+entry)/limit) - 1
+	return l.FallsTo(now, limit-(ahead+entry-spans*limit)) + Seconds(spans*l.Span.Seconds())
+}
+
+func (l *Log) raise(now time.Time, s Sample) float64 {
+	foreign := s.Used() - l.Total
+	l.Spend(now, foreign)
+	return foreign
+}
+
+func (l *Log) lower(_ time.Time, s Sample) {
+	most := s.Used() + s.Since
+	for i := 0; i < len(l.Entries) && l.Total > most; i++ {
+		back := min(l.Entries[i].Amount, l.Total-most)
+		l.Entries[i].Amount -= back
+		l.Total -= back
+	}
+}
