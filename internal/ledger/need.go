@@ -69,7 +69,10 @@ func (m *meter) room(n need) float64 {
 		return max(min(n.entry, 1), n.entry-caution*n.spread)
 	}
 	// Calls end at random, so the variance of their sum is its mean times a call's size.
-	variance := n.spread*n.spread + n.unheard*n.pending/max(1, n.calls)
+	variance := n.unheard * n.pending / max(1, n.calls)
+	if n.queued { // until a queue stands, a doubtful prompt is sent to find out
+		variance += n.spread * n.spread
+	}
 	if m.Resource != Requests {
 		variance += m.rivals() * m.Usual * m.Usual // their calls between two of ours
 	}

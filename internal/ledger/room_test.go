@@ -82,6 +82,14 @@ func TestAPromptWaitsToFit(t *testing.T) {
 	}
 }
 
+func TestAMarginForDoubtIsOnlyForAQueue(t *testing.T) {
+	l, a := spent(2), queued(10_000, 1000)
+	l.Admit(at(60), defaults, queued(0, 0))
+	assertWait(t, 12.5, l.Check(at(60), defaults, a), "in a queue")
+	a.Queued = false
+	assertWait(t, 10, l.Check(at(60), defaults, a), "with none")
+}
+
 func TestCallsInFlightMustFitWhenTheyEnd(t *testing.T) {
 	for name, c := range map[string]struct {
 		took, now float64
