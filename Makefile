@@ -59,10 +59,10 @@ fuzz:
 bench: bench-quota bench-cost bench-redis
 
 bench-quota:
-	cd bench && go test -timeout 1h -run Quota -peers -chart ../docs/chart.svg
+	cd bench && go test -timeout 2h -peers -chart ../docs/chart.svg
 
 bench-cost:
-	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models' -benchmem -count 5
+	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models|Pause' -benchmem -count 5
 
 bench-redis:
 	cd bench && go test -run '^$$' -bench Redis -benchtime 2000x

@@ -138,13 +138,7 @@ func (s *search) patience() time.Duration {
 func (s *search) movesOn(model string, resp *http.Response, err error) bool {
 	own := model == s.call.Model
 	if refused, ok := errors.AsType[*RefusedError](err); ok {
-		if own {
-			s.why = string(refused.Reason)
-		}
-		closed := refused.Reason == ReasonQuotaClosed || refused.Reason == ReasonMonthSpent
-		if s.waitFor == "" && (own && !closed || refused.Reason == ReasonOutage) {
-			s.waitFor = model
-		}
+		s.noteRefusal(model, refused.Reason)
 		return true
 	}
 	if resp == nil || resp.StatusCode < http.StatusBadRequest {
@@ -172,6 +166,16 @@ func (s *search) movesOn(model string, resp *http.Response, err error) bool {
 	wire.ReadFailure(s.req.Context(), resp).Release()
 	s.failure, s.hopeless, s.outlook = resp, v.hopeless, s.history.outlook
 	return true
+}
+
+func (s *search) noteRefusal(model string, reason Reason) {
+	own, closed := model == s.call.Model, reason == ReasonQuotaClosed || reason == ReasonMonthSpent
+	if own {
+		s.why = string(reason)
+	}
+	if s.waitFor == "" && (own && !closed || reason == ReasonOutage) {
+		s.waitFor = model
+	}
 }
 
 func (s *search) dropFailure() {

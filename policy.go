@@ -75,7 +75,7 @@ func (p *policy) count(v verdict) bool {
 	switch {
 	case v.BlamesInput && p.blamed > maxRetriesOf500 && !p.excused:
 		return false
-	case p.company && p.singledOut >= suspectAfter:
+	case p.company && p.singledOut >= suspectAfter && !p.outlook.Flaky:
 		most = min(p.maxHarmlessRetries, max(most, maxRetriesOfSuspect))
 	case p.company:
 		most = p.maxHarmlessRetries

@@ -48,12 +48,11 @@ func (s *fakeStore) Update(_ context.Context, key string, change func([]byte, ti
 }
 
 // swap replaces all that the store holds, once the syncs under way have ended.
-func (s *fakeStore) swap(values map[string][]byte) map[string][]byte {
+func (s *fakeStore) swap(values map[string][]byte) {
 	time.Sleep(2 * time.Second)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	values, s.values = s.values, values
-	return values
+	s.values = values
 }
 
 func (s *fakeStore) backup() map[string][]byte {

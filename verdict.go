@@ -117,7 +117,7 @@ func (v *verdict) judge429(call *wire.Request, complaint wire.Complaint) {
 		v.cause, v.Outcome, v.Spent, v.hopeless = causeClosed, ledger.Closed, spent, true
 	case !empty && (spent < 0 || complaint == wire.RequestRate || r.Resource == ledger.Requests || r.Tool):
 		v.cause, v.Outcome = causeQuota, ledger.Limited // a limit that has no header
-	case long || r.Remaining == r.Limit || r.Resource == ledger.Tokens && estimate.SizeOf(call).Least() > r.Limit:
+	case neverFits(call, r):
 		v.cause, v.hopeless, v.RetryAfter = causeTooLarge, true, 0
 	default:
 		v.cause, v.Outcome, v.Spent = causeQuota, ledger.Limited, spent
@@ -125,6 +125,11 @@ func (v *verdict) judge429(call *wire.Request, complaint wire.Complaint) {
 	if v.Spent >= 0 {
 		v.Text += " for a limit of " + strconv.FormatInt(r.Limit, 10) + " " + wire.CleanName(r.Resource) + " per " + ledger.WindowName(r.Window)
 	}
+}
+
+// neverFits takes the reading that has refused call, with some of its limit left.
+func neverFits(call *wire.Request, r ledger.Reading) bool {
+	return r.Long() || r.Remaining == r.Limit || r.Resource == ledger.Tokens && estimate.SizeOf(call).Least() > r.Limit
 }
 
 // likeliestSpent picks the reading that a 429 is likeliest to be for, or -1 if there

@@ -89,7 +89,7 @@ func across(t *testing.T, roundTrip time.Duration, test func(*testing.T, *networ
 }
 
 func TestConnectingToAFarRedisIsNoOutage(t *testing.T) {
-	across(t, far, func(t *testing.T, n *network, client *redis.Client) {
+	across(t, far, func(t *testing.T, _ *network, client *redis.Client) {
 		transport := mistralrate.NewTransport(unlimited(), mistralrate.WithStore(redisstore.New(client)), mistralrate.WithStoreRequired(), mistralrate.WithMonthlyBudget(1e6))
 		storetest.Burst(t, 1, transport)
 		assert.Empty(t, transport.Stats().StoreError)
@@ -182,7 +182,7 @@ func TestConnectingToAFarClusterIsNoOutage(t *testing.T) {
 		client := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{addr}, Dialer: n.dial})
 		defer hangUp(client)
 		began := time.Now()
-		assert.NoError(t, storetest.Increment(t.Context(), redisstore.New(client), "key"))
+		require.NoError(t, storetest.Increment(t.Context(), redisstore.New(client), "key"))
 		t.Logf("the first update took %d round trips, on %d connections", time.Since(began)/far, n.dials.Load())
 	})
 }

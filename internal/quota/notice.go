@@ -63,9 +63,9 @@ func (g *gate) notices() []Notice {
 	defer g.Unlock()
 	v := g.keeper.View()
 	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || g.wasHeld), &v.Ledger.Pause
-	switch {
-	case pause.Cause == g.notes.paused:
-	case pause.Cause == "":
+	switch pause.Cause {
+	case g.notes.paused:
+	case "":
 		notices = append(notices, Notice{Key: g.key, Change: Resumed, Cause: g.notes.paused})
 	default:
 		notices = append(notices, Notice{Key: g.key, Change: Paused, Cause: pause.Cause, Answer: pause.Run.Answer, Wait: max(0, pause.End().Sub(v.Now))})

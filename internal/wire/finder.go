@@ -22,12 +22,12 @@ func (f *finder) search(p []byte, key string, found func(value []byte)) {
 
 // count returns how often text occurs, for a finder that looks for nothing else.
 func (f *finder) count(p []byte, text string) int64 {
-	seam := append(f.carry, p[:min(len(p), len(text)-1)]...)
-	n := bytes.Count(seam, []byte(text)) + bytes.Count(p, []byte(text))
+	f.carry = append(f.carry, p[:min(len(p), len(text)-1)]...)
+	n := bytes.Count(f.carry, []byte(text)) + bytes.Count(p, []byte(text))
 	if len(p) < len(text) {
-		p = seam
+		p = f.carry
 	}
-	f.carry = append(seam[:0], partialKey(p, text)...)
+	f.carry = append(f.carry[:0], partialKey(p, text)...)
 	return int64(n)
 }
 
