@@ -28,15 +28,15 @@ type need struct {
 	behind   []Estimate
 
 	// Of the calls in flight.
-	calls    float64
-	justSent float64 // how many may still be on their way to the server
-	pending  float64 // what the server has yet to count
-	unheard  float64 // the part of that which it is expected to count before this call arrives
-	flight   time.Duration
+	calls     float64
+	sinceLast time.Duration // since one was sent
+	pending   float64       // what the server has yet to count
+	unheard   float64       // the part of that which it is expected to count before this call arrives
+	flight    time.Duration
 }
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
-	n := need{lane: a.Lane, queued: a.Queued, doubtful: a.Doubtful, calls: float64(load.Unanswered), justSent: f.justSent(now)}
+	n := need{lane: a.Lane, queued: a.Queued, doubtful: a.Doubtful, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
 	if a.Overdue {
 		n.lane = 0
 	}

@@ -18,8 +18,9 @@ const (
 	// Room that is only predicted is taken at up to this many times the limit's pace:
 	// the wait of a burst against the 429s of a wrong prediction.
 	sprint = 8
-	// So many calls may go at once on a prediction: quota used against the 429s when a limit is cut.
-	largestGroup = 7
+	// Quicker calls send none ahead, as it might be counted before the rest arrive:
+	// quota used against the 429s when a limit is cut.
+	quickFlight = 1500 * time.Millisecond
 	// The most of a debt that is run beside rivals: quota used against their 429s, and then ours.
 	sharedDebt = 0.3
 	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
@@ -37,20 +38,21 @@ func (m *meter) wait(now time.Time, n need) time.Duration {
 	if n.doubtful { // it has only what those who come after it will not need
 		wait = max(wait, m.Counter.Believed().Leaves(now, m.Limit-n.cost-n.pending, m.rateFor(m.Own)))
 	}
-	if m.inSingleFile(n) {
-		wait = max(wait, m.NextAt.Sub(now))
-	}
-	return wait
+	return max(wait, m.waitForNews(now, n))
 }
 
-// inSingleFile reports whether the call keeps its distance from the last, so that
-// a wrong prediction costs a few 429s and not a queue's worth. Under a rule that is
-// trusted a group goes first, and so do all calls that would end before the file had left.
-func (m *meter) inSingleFile(n need) bool {
-	if !n.queued || n.cost <= m.Confirmed {
-		return false
+// waitForNews holds back calls that go on a prediction alone, so that a wrong one
+// costs one 429 and not a queue's worth. They go in single file. Under a rule that
+// is trusted only the first goes ahead, and the rest follow unless it is refused.
+func (m *meter) waitForNews(now time.Time, n need) time.Duration {
+	switch {
+	case !n.queued || n.cost <= m.Confirmed:
+	case !m.Counter.Trusted() || m.rivals() > 0:
+		return m.NextAt.Sub(now)
+	case n.calls == 1 && n.flight > quickFlight:
+		return tally.Blind - n.sinceLast
 	}
-	return !m.Counter.Trusted() || m.rivals() > 0 || n.justSent >= largestGroup && n.flight > largestGroup*tally.Blind
+	return 0
 }
 
 // waitToEnter is how long until the call would find room on arrival.

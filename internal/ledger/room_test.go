@@ -156,6 +156,17 @@ func TestPredictedRoomIsTakenInSingleFile(t *testing.T) {
 	assertWait(t, 0, l.Check(at(60.01), defaults, a), "once it is confirmed")
 }
 
+func TestAGroupFollowsItsFirstCall(t *testing.T) {
+	for took, want := range map[float64]float64{1: 0, 5: 0.2} {
+		l, a := spent(took), queued(1000, 0)
+		l.call(61-took, 61, queued(0, 0), served(left(Tokens, limit, 1000))) // the count is seen to fade
+		l.Admit(at(90), defaults, a)
+		assertWait(t, want, l.Check(at(90), defaults, a), "the second")
+		l.Admit(at(90+want), defaults, a)
+		assertWait(t, 0, l.Check(at(90+want), defaults, a), "the third")
+	}
+}
+
 func TestRivalsAreLeftTheirShare(t *testing.T) {
 	wait := func(own int64) time.Duration {
 		var l Ledger
