@@ -49,8 +49,9 @@ func besideInformed(loads []sim.Load) table {
 
 func TestUrgent(t *testing.T) {
 	table{
-		loads: sim.Urgent(), peers: peers,
+		loads: sim.Urgent(), peers: peers, times: 8,
 		legend: "mean / 95th percentile wait of the chats served, in seconds; " + backlogLegend,
+		worst:  worstBacklog,
 		cell: func(s score) string {
 			return fmt.Sprintf("%.2f / %.2f; %s", s.waits.Mean(), s.waits.Percentile(95), backlogCell(s))
 		},

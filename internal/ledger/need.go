@@ -7,7 +7,7 @@ import (
 
 const (
 	// A margin is this many standard deviations: 429s against waiting.
-	caution = 2.5
+	caution = 2.25
 	// A margin takes at most this share of the room that the prompt leaves, since the last
 	// of a count is the slowest to go: the 429s of giants against draining the quota for them.
 	widestDoubt = 1.0 / 3

@@ -61,13 +61,13 @@ func TestAPromptWaitsToFit(t *testing.T) {
 		want    float64
 	}{
 		"of known size":               {attempt: queued(10_000, 0), want: 10},
-		"with a margin for its doubt": {attempt: queued(10_000, 1000), want: 12.5},
-		"alone, only until it may":    {attempt: queued(10_000, 1000).with(func(a *Attempt) { a.Queued = false }), want: 7.5},
+		"with a margin for its doubt": {attempt: queued(10_000, 1000), want: 10 + caution},
+		"alone, only until it may":    {attempt: queued(10_000, 1000).with(func(a *Attempt) { a.Queued = false }), want: 10 - caution},
 		"a giant drains no quota":     {attempt: queued(45_000, 10_000), want: 50},
 		"beyond the limit":            {attempt: queued(100_000, 10_000), want: 0},
 		"perhaps beyond the limit":    {attempt: queued(70_000, 10_000), want: 60},
 		"shown larger by a 429":       {attempt: refused(Tokens), want: 14},
-		"refused by another limit":    {attempt: refused(Requests), want: 12.5},
+		"refused by another limit":    {attempt: refused(Requests), want: 10 + caution},
 
 		"for the next to go too":        {attempt: queued(10_000, 0, 15_000), want: 15},
 		"for the largest of a group":    {attempt: queued(10_000, 0, 5000, 20_000, 8000), want: 20},
@@ -85,7 +85,7 @@ func TestAPromptWaitsToFit(t *testing.T) {
 func TestAMarginForDoubtIsOnlyForAQueue(t *testing.T) {
 	l, a := spent(2), queued(10_000, 1000)
 	l.Admit(at(60), defaults, queued(0, 0))
-	assertWait(t, 12.5, l.Check(at(60), defaults, a), "in a queue")
+	assertWait(t, 10+caution, l.Check(at(60), defaults, a), "in a queue")
 	a.Queued = false
 	assertWait(t, 10, l.Check(at(60), defaults, a), "with none")
 }
