@@ -21,10 +21,8 @@ const (
 	// Quicker calls send none ahead, as it might be counted before the rest arrive:
 	// quota used against the 429s when a limit is cut.
 	quickFlight = 1500 * time.Millisecond
-	// The most of a debt that is run beside rivals: quota used against their 429s, and then ours.
-	sharedDebt = 0.3
 	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
-	longestYield = 0.5
+	longestYield = 0.15
 )
 
 // wait is how long the call must wait.
@@ -81,7 +79,7 @@ func (m *meter) waitToEnter(now time.Time, n need, room float64) time.Duration {
 //
 // The count dips below the limit while a prompt waits for room. To make up for
 // that, they may fit the limit's pace instead of its count. Rivals cannot see
-// such a debt coming, so beside them it shrinks fast with our share.
+// such a debt coming, and it would starve them, so beside them there is none.
 func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	if n.pending == 0 {
 		return 0
@@ -91,11 +89,11 @@ func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	if level < 0 {
 		return UntilWoken
 	}
-	rule, ahead := m.Counter.Believed(), m.aheadOfPace(now)
-	if ours := 1 / (1 + rivals); rivals > 0 {
-		return rule.FallsTo(now, level+sharedDebt*ours*ours*max(0, rule.Used(now)-ahead))
+	wait := m.Counter.Believed().FallsTo(now, level)
+	if rivals > 0 {
+		return wait
 	}
-	return min(rule.FallsTo(now, level), tally.Seconds((ahead-level)/m.pace()))
+	return min(wait, tally.Seconds((m.aheadOfPace(now)-level)/m.pace()))
 }
 
 // waitToSpare is how long until the call would leave room for more urgent ones, which any debt would delay.
