@@ -47,6 +47,21 @@ func TestALateAnswerDoesNotBringBackAnOldLimit(t *testing.T) {
 	assert.Equal(t, []Level{{Requests, "minute", Learnt, 20, 17, 56 * time.Second}}, l.Levels(at(4), defaults, Level{}))
 }
 
+func TestAnswersInAnyOrderCountEachCallOnce(t *testing.T) {
+	for _, order := range [][]int64{{1, 2, 3}, {3, 2, 1}, {3, 1, 2}, {2, 3, 1}, {1, 3, 2}, {2, 1, 3}} {
+		l := spent(2)
+		var attempts []Attempt
+		for range order {
+			attempts = append(attempts, l.Admit(at(120), defaults, costs(10_000)))
+		}
+		for i, place := range order { // in which the server counted it
+			l.Observe(at(121+float64(i)/100), defaults, attempts[i], served(left(Tokens, limit, limit-place*10_000)))
+		}
+		assert.InDelta(t, 30_000, l.Predictor.Limits(at(122))[0].Remaining, 0, order)
+		assert.Zero(t, l.Predictor.Meters[0].rivals(), order)
+	}
+}
+
 func TestAServerCannotNameLimitsWithoutEnd(t *testing.T) {
 	var l Ledger
 	for i := range 2 * maxMeters {

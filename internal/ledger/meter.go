@@ -34,6 +34,7 @@ type meter struct {
 	Confirmed float64   `json:"confirmed"` // what the last reading left, less what was admitted since
 	NextAt    time.Time `json:"next_at"`   // when a queued call may next go beyond that
 
+	Surplus float64   `json:"surplus"`  // how far the readings of the last moment exceeded the count
 	ReadAt  time.Time `json:"read_at"`  // when the last reading came
 	TakenAt time.Time `json:"taken_at"` // when the call that brought it was sent
 	LimitAt time.Time `json:"limit_at"` // when the call that set Limit was sent
@@ -138,10 +139,11 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 		}
 		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.Sent, 0, false
 	}
+	m.reclaim(now, s)
 	believed, before := m.Counter.Best, m.Counter.Believed().Used(now)
 	s.Previous, s.Alone = m.TakenAt, m.rivals() == 0
 	if foreign := m.Counter.Read(now, s.Sample, m.Usual); s.busy {
-		m.Foreign += foreign
+		m.Foreign, m.Surplus = m.Foreign+foreign, m.Surplus+foreign
 	}
 	after := m.Counter.Believed().Used(now)
 	if misjudged && !m.Stale && m.Counter.Best == believed { // or else another rule explains it
@@ -150,6 +152,19 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	m.Stale, m.Confirmed = false, (m.Limit-max(s.Used(), after))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.Sent)
 	return max(0, after-before)
+}
+
+// reclaim mends the count if s was overtaken on its way. The reading that came
+// first included this call, which was then taken for another program's.
+func (m *meter) reclaim(now time.Time, s sample) {
+	if now.Sub(m.ReadAt) > tally.Blind {
+		m.Surplus = 0
+	}
+	twice := min(float64(s.cost), m.Surplus)
+	if twice > 0 && s.resource != Requests && s.Remaining > 0 && s.Used() < m.Counter.Believed().Used(now)-twice+1 {
+		m.Counter.Spend(now, -twice)
+		m.Foreign, m.Surplus = max(0, m.Foreign-twice), m.Surplus-twice
+	}
 }
 
 // rivals is how much other programs spend for each unit that we do.
