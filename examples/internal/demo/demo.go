@@ -90,5 +90,13 @@ func Answer(response []byte) (string, error) {
 	if !answer.Exists() {
 		return "", fmt.Errorf("the response holds no answer: %.300s", response)
 	}
-	return answer.String(), nil
+	if !answer.IsArray() {
+		return answer.String(), nil
+	}
+	// A model that reasons answers in chunks, of which its thinking is one.
+	var text strings.Builder
+	for _, chunk := range answer.Array() {
+		text.WriteString(chunk.Get("text").Str)
+	}
+	return text.String(), nil
 }
