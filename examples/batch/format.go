@@ -30,8 +30,8 @@ func formatOf(text string, o options) (string, error) {
 	return "text", nil
 }
 
-// looksLikeTable reports whether text has a column of prompts, or begins with
-// two rows of one width of which the first is names, not prose.
+// looksLikeTable reports whether text has a column of prompts or a cell of several
+// lines, or begins with two rows of one width of which the first is names, not prose.
 func looksLikeTable(text string) bool {
 	if _, header := findHeader(text, defaultColumn); header != nil && areNames(header) {
 		return true
@@ -41,11 +41,24 @@ func looksLikeTable(text string) bool {
 		r.TrimLeadingSpace = false // prose has a space after a comma
 		first, _ := r.Read()
 		second, _ := r.Read()
-		if len(first) > 1 && len(first) == len(second) && areNames(first) {
+		if len(first) > 1 && len(first) == len(second) && areNames(first) || hasLongCell(text, separator) {
 			return true
 		}
 	}
 	return false
+}
+
+// hasLongCell reports whether a cell in quotes spans lines, in as much of text as is CSV.
+func hasLongCell(text string, separator rune) bool {
+	for r := newReader(text, separator); ; {
+		row, err := r.Read()
+		if err != nil {
+			return false
+		}
+		if slices.ContainsFunc(row, func(cell string) bool { return strings.Contains(cell, "\n") }) {
+			return true
+		}
+	}
 }
 
 func areNames(cells []string) bool {

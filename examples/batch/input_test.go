@@ -83,6 +83,7 @@ func TestProseIsNotTakenForAnotherFormat(t *testing.T) {
 	for _, text := range []string{
 		"Hello, world\nGoodbye, moon", "Sum 1,000 and 2.\nIs it 1,002?", "{name} is a placeholder\nFill it",
 		"Define these:\nprompt", "Say hello\nDefine these words: cue, prompt", "Mend this:\n{\"a\":1,}",
+		"\"Quoted\"\n\"Quoted too\"", "\"Never closed\nWho said \"no\"?",
 	} {
 		first, second, _ := strings.Cut(text, "\n")
 		assert.Equal(t, []string{"1 " + first, "2 " + second}, brief(mustRead(t, text, options{})))
@@ -133,6 +134,8 @@ func TestBadInputIsNamed(t *testing.T) {
 		{"Title\nid;prompt\n1;a", options{}, "looks like CSV"},
 		{",Unnamed: 0,Question (EN)\n0,0,a", options{}, "looks like CSV"},
 		{"prompt\na", options{}, "looks like CSV"},
+		{"question\nWhy?\n\"Translate:\ncafé\"", options{}, "looks like CSV"},
+		{"1; a\n2; \"b\nc\"", options{}, "looks like CSV"},
 		{"id,text\n1,prompt\n2,b", table, `no column is named "prompt" in the header, "id,text"`},
 		{"text\nprompt\nb", table, "no column is named"},
 		{"prompt,Prompt\na,b", table, "two columns"},

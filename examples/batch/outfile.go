@@ -75,6 +75,9 @@ func (f *outFile) load(jobs []job) error {
 
 // adopt notes the line at f.size, if it is a result that still holds.
 func (f *outFile) adopt(line []byte, jobs []job) error {
+	if bytes.HasPrefix(line, []byte{0xFF, 0xFE}) { // as Windows PowerShell saves standard output
+		return errors.New("is in UTF-16: save the file as UTF-8")
+	}
 	text := bytes.Trim(line, "\uFEFF \t\r\n")
 	n := min(len(text), len(resultStart))
 	if string(text[:n]) == resultStart[:n] && !json.Valid(text) {

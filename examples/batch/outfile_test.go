@@ -122,4 +122,5 @@ func TestAnotherInputOrFileIsRefusedUntouched(t *testing.T) {
 	for _, content := range []string{"notes", "notes\n", "{\n  \"a\": 1\n}\n", `{"line":1,"error":"a linter's"}`, `{"line":1,"prompt":"0s"}`, "\x00\x01"} {
 		refused(fileWith(t, content), "0s", options{}, "not a result of this program")
 	}
+	refused(fileWith(t, "\xFF\xFE{\x00"), "0s", options{}, "save the file as UTF-8")
 }

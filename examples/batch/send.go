@@ -56,7 +56,7 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 
 	encoder := json.NewEncoder(s.out)
 	encoder.SetEscapeHTML(false)
-	written, failed := 0, 0
+	written, failed, cause := 0, 0, ""
 	for done := range started {
 		r := <-done
 		if r.interrupted {
@@ -67,10 +67,11 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 		}
 		if written++; r.Error != "" {
 			failed++
+			cause = fmt.Sprintf("; line %d failed with: %s", r.Line, r.Error)
 		}
 	}
 	if unsent := len(jobs) - written; failed+unsent > 0 {
-		return fmt.Errorf("of %d prompts, %d failed and %d did not finish", len(jobs), failed, unsent)
+		return fmt.Errorf("of %d prompts, %d failed and %d did not finish%s", len(jobs), failed, unsent, cause)
 	}
 	return nil
 }

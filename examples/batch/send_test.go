@@ -43,7 +43,7 @@ func TestAFailureAndAnInterruptLoseNoFinishedResult(t *testing.T) {
 
 		var out strings.Builder
 		err := sender{client, &out, true, io.Discard}.sendAll(ctx, mustRead(t, "9s\nbad\n1h\n1s", options{}))
-		require.EqualError(t, err, "of 4 prompts, 1 failed and 1 did not finish")
+		require.EqualError(t, err, "of 4 prompts, 1 failed and 1 did not finish; line 2 failed with: 400 Bad Request: no")
 		assert.Equal(t, []string{
 			`{"line":1,"prompt":"9s","answer":"after 9s"}`, `{"line":2,"prompt":"bad","error":"400 Bad Request: no"}`, `{"line":4,"prompt":"1s","answer":"after 1s"}`,
 		}, withoutDigests(out.String()))
