@@ -111,6 +111,14 @@ func TestTheEnvironment(t *testing.T) {
 	assert.Equal(t, []string{"MISTRALRATE_MONTLY_BUDGET"}, c.strayVariables)
 }
 
+func TestTheCommandLineWinsUnderEitherNameOfAFlag(t *testing.T) {
+	for arg, variable := range map[string]string{"-redis-required=false": "STORE_REQUIRED", "-store-required=false": "REDIS_REQUIRED"} {
+		c, err := parseFlags([]string{arg, "-state", t.TempDir()}, []string{variablePrefix + variable + "=true"}, io.Discard)
+		require.NoError(t, err)
+		assert.False(t, c.storeRequired, arg)
+	}
+}
+
 func TestOneModelsLimitsAndItsAliases(t *testing.T) {
 	proxy := inProcess(t, unlimited(), "-max-concurrent", "7", "-aliases", "ft:big:1 = m, n;",
 		"-model-limits", "ft:big:1=tokens-per-minute: 9000; small=max-concurrent:2", "-model-limits", "ft:big:1=max-concurrent:3").url

@@ -55,8 +55,11 @@ func (f flagSet) perModel(name, usage, example string, add func(model string, it
 	})
 }
 
+// synonyms pairs the two names of one flag.
+var synonyms = map[string]string{"store-required": "redis-required", "redis-required": "store-required"}
+
 func (f flagSet) given(name string) (yes bool) {
-	f.Visit(func(set *flag.Flag) { yes = yes || set.Name == name })
+	f.Visit(func(set *flag.Flag) { yes = yes || set.Name == name || set.Name == synonyms[name] })
 	return yes
 }
 

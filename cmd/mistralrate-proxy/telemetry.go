@@ -30,7 +30,7 @@ import (
 const (
 	overGRPC = "grpc"
 	overHTTP = "http/protobuf"
-	overJSON = "http/json" // the span exporter reads this itself, and metrics go as protobuf
+	overJSON = "http/json" // for spans: metrics still go as protobuf
 )
 
 // startTelemetry installs the global providers, and returns a function that
@@ -94,8 +94,10 @@ func newSpanExporter(ctx context.Context, protocol string) (sdktrace.SpanExporte
 	switch protocol {
 	case overGRPC:
 		return otlptracegrpc.New(ctx)
-	case overHTTP, overJSON:
-		return otlptracehttp.New(ctx)
+	case overHTTP:
+		return otlptracehttp.New(ctx, otlptracehttp.WithEncoding(otlptracehttp.EncodingProtobuf))
+	case overJSON:
+		return otlptracehttp.New(ctx, otlptracehttp.WithEncoding(otlptracehttp.EncodingJSON))
 	}
 	return nil, nil
 }

@@ -87,8 +87,9 @@ func TestTheOtherProtocols(t *testing.T) {
 	t.Parallel()
 	const service = "/opentelemetry.proto.collector."
 	for protocol, wants := range map[string]map[string]string{
-		"GRPC":   {service + "trace.v1.TraceService/Export": "chat m", service + "metrics.v1.MetricsService/Export": "gen_ai.client"},
-		overJSON: {"/v1/traces": `"chat m"`, "/v1/metrics": "gen_ai.client"},
+		"HTTP/JSON": {"/v1/traces": `"chat m"`},
+		"GRPC":      {service + "trace.v1.TraceService/Export": "chat m", service + "metrics.v1.MetricsService/Export": "gen_ai.client"},
+		overJSON:    {"/v1/traces": `"chat m"`, "/v1/metrics": "gen_ai.client"},
 	} {
 		collector, exported := collect(t)
 		proxy := startWith(t, []string{collector, "OTEL_EXPORTER_OTLP_PROTOCOL=" + protocol}, serve(t, unlimited()))
