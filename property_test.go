@@ -182,6 +182,7 @@ func (w *world) introduceKey(t *testing.T) {
 	w.base.calm = true
 	for _, transport := range w.transports {
 		require.NoError(t, do(transport, chat(t.Context(), "first")).err)
+		time.Sleep(2 * time.Minute) // a small token limit has room for one estimate at a time
 	}
 	w.base.calm = false
 }
@@ -249,6 +250,7 @@ func (w *world) checkEviction(t *testing.T) {
 	if w.store != nil {
 		return // it would renew its slot a thousand times
 	}
+	time.Sleep(2 * time.Minute) // for a small token limit
 	resp, err := transport.RoundTrip(chat(t.Context(), "m"))
 	require.NoError(t, err)
 	time.Sleep(2 * time.Hour)
