@@ -28,6 +28,8 @@ type score struct {
 	waits                   sim.Waits // of all runs
 }
 
+func runsOf(l sim.Load) uint64 { return *seeds * max(1, l.Repeats) }
+
 func measure(t *testing.T, l sim.Load, c contender, seeds uint64) score {
 	t.Helper()
 	s, runs := score{leastUsed: math.Inf(1)}, float64(seeds)
@@ -59,14 +61,11 @@ type table struct {
 	loads      []sim.Load
 	yardsticks []contender // always run
 	peers      []contender // run with -peers
-	times      uint64      // multiplies -seeds, where a run has too few calls for a steady mean
 	legend     string
 	cell       func(score) string
 	worst      func(score) string                             // a second column for ours, if set
 	check      func(t *testing.T, l sim.Load, scores []score) // ours first, then the yardsticks
 }
-
-func (tb table) seeds() uint64 { return *seeds * max(1, tb.times) }
 
 func (tb table) contenders() []contender {
 	all := append([]contender{ours}, tb.yardsticks...)
@@ -99,7 +98,7 @@ func (tb table) run(t *testing.T) {
 	if tb.worst != nil {
 		names = slices.Insert(names, 2, "its worst run")
 	}
-	fmt.Printf("\n%s, over %d seeds of simulation\n\n| %s |\n%s|\n", tb.legend, tb.seeds(), strings.Join(names, " | "), strings.Repeat("|---", len(names)))
+	fmt.Printf("\n%s, over %d seeds of simulation\n\n| %s |\n%s|\n", tb.legend, *seeds, strings.Join(names, " | "), strings.Repeat("|---", len(names)))
 	for _, row := range rows {
 		if row != nil {
 			fmt.Printf("| %s |\n", strings.Join(row, " | "))
@@ -110,9 +109,12 @@ func (tb table) run(t *testing.T) {
 func (tb table) row(t *testing.T, l sim.Load) []string {
 	t.Helper()
 	row := []string{l.Name}
+	if l.Repeats > 1 {
+		row[0] += fmt.Sprintf(" (%d seeds)", runsOf(l))
+	}
 	var scores []score
 	for _, c := range tb.contenders() {
-		s := measure(t, l, c, tb.seeds())
+		s := measure(t, l, c, runsOf(l))
 		scores, row = append(scores, s), append(row, tb.cell(s))
 	}
 	if tb.worst != nil {

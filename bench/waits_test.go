@@ -49,7 +49,7 @@ func besideInformed(loads []sim.Load) table {
 
 func TestUrgent(t *testing.T) {
 	table{
-		loads: sim.Urgent(), peers: peers, times: 8,
+		loads: sim.Urgent(), peers: peers,
 		legend: "mean / 95th percentile wait of the chats served, in seconds; " + backlogLegend,
 		worst:  worstBacklog,
 		cell: func(s score) string {

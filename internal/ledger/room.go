@@ -22,7 +22,7 @@ const (
 	// quota used against the 429s when a limit is cut.
 	quickFlight = 1500 * time.Millisecond
 	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
-	longestYield = 0.15
+	longestYield = 0.25
 )
 
 // wait is how long the call must wait.

@@ -13,6 +13,8 @@ type Load struct {
 	Limits []fake.Limit // the first is the one that binds; a script sets them as it starts
 	Spell  Spell
 
+	Repeats uint64 // multiplies the runs of a load that varies too much for a few to give a steady mean
+
 	script          func(*run) // the steady backlog, if nil
 	cacheAdmitsFree bool       // cached tokens need no room at admission
 

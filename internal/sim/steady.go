@@ -39,7 +39,7 @@ func Loads() []Load {
 		{Name: "8% faults", Must: Target{90, 1}, Faults: 0.08},
 		{Name: "streams with no headers", Must: hard, Streams: true, BareStreams: true},
 		{Name: "another program takes 40%", Must: hard, ForeignShare: 0.4},
-		{Name: "four transports", Must: hard, Transports: 4},
+		{Name: "four transports", Must: hard, Transports: 4, Repeats: 4},
 	} {
 		name := l.Name
 		l.Name, l.Limits = name+", requests", byRequests
@@ -50,7 +50,7 @@ func Loads() []Load {
 	return append(loads,
 		Load{Name: "no headers, even on 429s, requests", Must: hard, Limits: byRequests, Streams: true, Headers: fake.NoHeaders},
 		// No recording is this bare. It falls short of the hard target, and is held to what it reaches.
-		Load{Name: "no headers, even on 429s, tokens", Must: Target{80, 7}, Limits: byTokens, Streams: true, Headers: fake.NoHeaders},
+		Load{Name: "no headers, even on 429s, tokens", Must: Target{80, 7}, Repeats: 4, Limits: byTokens, Streams: true, Headers: fake.NoHeaders},
 		Load{Name: "10-second fixed windows", Must: strict, Limits: requests(20, 10*time.Second, fake.CalendarFixed)},
 		Load{Name: "10-second weighted windows", Must: strict, Limits: requests(60, 10*time.Second, fake.AnchoredWeighted), MinWorkers: 40},
 		Load{Name: "3,000 requests a minute", Must: strict, Limits: requests(3000, time.Minute, fake.CalendarFixed), MinWorkers: 250},

@@ -15,7 +15,7 @@ func Urgent() []Load {
 	return []Load{
 		{Name: "100 requests a minute", Must: Target{Used: 93}, script: urgent(fake.Requests, 100, 2000)},
 		{Name: "tokens, prompts near 2,000", Must: Target{Used: 93}, script: urgent(fake.Tokens, 200_000, 2000)},
-		{Name: "tokens, prompts near 40,000", Must: Target{Used: 75}, script: urgent(fake.Tokens, 200_000, 40_000)},
+		{Name: "tokens, prompts near 40,000", Must: Target{Used: 75}, Repeats: 12, script: urgent(fake.Tokens, 200_000, 40_000)},
 	}
 }
 
