@@ -63,7 +63,7 @@ func TestAnEstimateAboveTheLimitWaitsForAFullBucket(t *testing.T) {
 		most   time.Duration
 	}{
 		"configured": {costing(100), mistralrate.Limits{TokensPerMinute: 1000}, time.Minute},
-		"learnt":     {step{headers: pair("tokens-minute", 1000, 900)}, mistralrate.Limits{}, 121 * time.Second},
+		"learnt":     {step{headers: pair("tokens-minute", 1500, 900)}, mistralrate.Limits{}, 121 * time.Second}, // near enough that it may fit
 	} {
 		simulate(t, name, func(t *testing.T) {
 			base := script(c.first)
