@@ -22,6 +22,9 @@ type Attempt struct {
 	Queued bool          // a limit has held back its queue
 	Held   time.Duration // for how long it has been the queue's head
 
+	Patience    time.Duration // from its call's start to its deadline; zero if it has none
+	OthersLeave bool          // callers have lately hung up in the queue
+
 	Overdue  bool       // it has been passed so often that it goes before more urgent attempts
 	Doubtful bool       // its caller may leave before the answer comes
 	Refused  Shortfall  // what its call's last 429 has shown

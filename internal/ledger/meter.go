@@ -28,6 +28,8 @@ type meter struct {
 	Margin  float64          `json:"margin"`  // left unspent, since the count was higher than we thought
 	Claims  [Lanes - 1]claim `json:"claims"`  // of the lanes that have another below them
 
+	Hurries hurries `json:"hurries,omitzero"`
+
 	Ahead   float64   `json:"ahead"` // of the limit's pace, in our own spend
 	AheadAt time.Time `json:"ahead_at"`
 

@@ -52,7 +52,8 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 		if !m.weighs(a) {
 			continue
 		}
-		if wait := m.wait(now, m.need(now, a, load, &p.Flights)); wait > d.Wait {
+		n := m.need(now, a, load, &p.Flights)
+		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n)); wait > d.Wait {
 			d = waitFor(m.name(), wait)
 		}
 	}
@@ -68,6 +69,7 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 	for _, m := range p.Meters {
 		if m.weighs(a) {
 			m.admit(now, m.need(now, a, load, &p.Flights), a.Lane)
+			m.noteHurry(now, a)
 		}
 	}
 	p.count(now, kindRequests, 1)

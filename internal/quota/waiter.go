@@ -55,6 +55,10 @@ func (w *waiter) Attempt() ledger.Attempt {
 	a.Refused, a.Overdue = w.call.Refused, g.queue.passes[w.call.Lane] >= maxPasses
 	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
 	a.Queued, a.Held = len(g.holds) > 0, min(time.Since(w.joined), time.Since(g.movedAt))
+	if deadline := w.deadline(); !deadline.IsZero() {
+		a.Patience = deadline.Sub(w.call.Began)
+	}
+	a.OthersLeave = g.patience.timesOut(time.Now())
 	if a.Queued && g.inFlight == 0 && w.queued() {
 		l := &g.queue.lanes[w.call.Lane]
 		for next := l.next(w); next != nil && len(a.Behind) < lookAhead; next = l.next(next) {

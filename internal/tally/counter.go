@@ -106,6 +106,9 @@ func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64)
 	} else if !s.Date.IsZero() {
 		c.Calendar.setClock(now, s)
 	}
+	if c.Calendar.Resets && !s.Limited && s.Sent.Before(c.Calendar.Start) {
+		return 0 // it may tell of the window that has ended, and would mislead every rule
+	}
 	for _, w := range c.windows() {
 		w.confirm(now, s)
 	}
