@@ -314,3 +314,13 @@ func TestAnOpenBodyDoesNotHangTheBudget(t *testing.T) {
 		require.NoError(t, resp.Body.Close())
 	})
 }
+
+func TestFlushShowsANewcomerTheBudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		opts := []mistralrate.Option{mistralrate.WithStore(&fakeStore{}), mistralrate.WithMonthlyBudget(1000)}
+		burst(t, mistralrate.NewTransport(script(costing(100)), opts...), 2)
+		newcomer := mistralrate.NewTransport(nil, opts...)
+		require.NoError(t, newcomer.Flush(t.Context()))
+		assert.EqualValues(t, 200, newcomer.Stats().MonthTokens)
+	})
+}

@@ -39,7 +39,8 @@ func WithStoreRequired() Option {
 }
 
 // Flush hands the store any spend that an outage has kept from it, and reports
-// what it could not. Call it before a process exits. Without a store it does nothing.
+// what it could not. Call it before a process exits. Called before any call, it
+// brings the budget's spend into [Stats]. Without a store it does nothing.
 func (t *Transport) Flush(ctx context.Context) error {
 	if t.registry == nil {
 		return nil

@@ -70,6 +70,7 @@ func run(c *config, logger *slog.Logger) error {
 	if err != nil {
 		return err
 	}
+	_ = h.transport.Flush(ctx) // so that /stats has the budget's spend; a store's failure is logged
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.listen)
 	if err != nil {
 		return err

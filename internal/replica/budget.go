@@ -116,11 +116,16 @@ func (b *Budget) Level() (ledger.Level, int64) {
 	return b.month.Level(b.clock.today(), b.limit), b.month.Tokens
 }
 
-// Flush hands the store all spend, or says why it could not.
+// Flush hands the store all spend, or says why it could not. It reads the month too, if it never has.
 func (b *Budget) Flush(ctx context.Context) error {
 	if b == nil || b.link == nil {
 		return nil
 	}
+	b.mu.Lock()
+	if b.link.seen.at.IsZero() {
+		b.link.ask()
+	}
+	b.mu.Unlock()
 	return b.link.flush(ctx)
 }
 
