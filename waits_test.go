@@ -3,6 +3,7 @@ package mistralrate_test
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"slices"
 	"strings"
@@ -90,6 +91,45 @@ func TestAPromptBeyondTheLimitDelaysNobody(t *testing.T) {
 			giant.Wait()
 		})
 	}
+}
+
+func TestASmallCallPassesOneThatNeedsAnEmptyWindow(t *testing.T) {
+	for tokens, status := range map[int]int{49_000: http.StatusOK, 60_000: http.StatusTooManyRequests} {
+		simulate(t, fmt.Sprint(tokens), func(t *testing.T) {
+			transport := mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(100, 50_000)))
+			succeed(t, transport, sized(t.Context(), 2000, 4))
+			var giant sync.WaitGroup
+			giant.Go(func() { assert.Equal(t, status, do(transport, sized(t.Context(), tokens, 4)).status) })
+			time.Sleep(5 * time.Second)
+			start := time.Now()
+			succeed(t, transport, sized(t.Context(), 10, 4))
+			assert.Equal(t, time.Second, time.Since(start))
+			giant.Wait()
+		})
+	}
+}
+
+func TestAScriptThatPressesOnTheLimitMeetsFew429s(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server, random := takingASecond(mistraltest.PerMinute(100, 100_000)), rand.New(rand.NewPCG(1, 1))
+		transport := mistralrate.NewTransport(server)
+		for range 300 {
+			succeed(t, transport, sized(t.Context(), 2000+random.IntN(10_000), 3.5+random.Float64()))
+		}
+		assert.LessOrEqual(t, server.Counts().Limited, 6)
+	})
+}
+
+func TestABatchLeavesRoomForAChatWithADeadline(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		server := takingASecond(mistraltest.PerMinute(100, 1e9))
+		transport := mistralrate.NewTransport(server)
+		succeed(t, transport, chat(within(t, 30*time.Second), "m"))
+		defer keepBusy(t, transport, 16, func(ctx context.Context) *http.Request { return chat(ctx, "m") })()
+		for time.Sleep(time.Minute); server.Counts().Served < 1000; time.Sleep(7 * time.Second) {
+			succeed(t, transport, chat(within(t, 30*time.Second), "m"))
+		}
+	})
 }
 
 func TestAnUrgentCallFindsRoomOverABacklog(t *testing.T) {

@@ -16,11 +16,12 @@ type Estimate struct {
 // An Attempt is one sending of a call.
 type Attempt struct {
 	Estimate
-	Billed bool // it may cost tokens, so monthly limits apply
-	Lane   int
-	Resend bool          // an earlier attempt of its call has failed
-	Queued bool          // a limit has held back its queue
-	Held   time.Duration // for how long it has been the queue's head
+	Billed  bool // it may cost tokens, so monthly limits apply
+	Lane    int
+	Resend  bool          // an earlier attempt of its call has failed
+	Queued  bool          // a limit has held back its queue
+	Pressed bool          // or has lately
+	Held    time.Duration // for how long it has been the queue's head
 
 	Patience    time.Duration // from its call's start to its deadline; zero if it has none
 	OthersLeave bool          // callers have lately hung up in the queue
@@ -86,6 +87,7 @@ const (
 type Decision struct {
 	Wait    time.Duration
 	Limit   string // what the attempt waits for, or is refused by
+	ForSize bool   // it waits for a window to empty, which a small one need not
 	Refusal Reason // if set, waiting is of no use
 }
 

@@ -26,7 +26,7 @@ func (m *meter) noteHurry(now time.Time, a Attempt) {
 // waitForEvenPace is how long until a would leave the rest of the window its share.
 func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration {
 	rule := m.Counter.Believed()
-	if rule.Gradual() || m.isHurried(a) || a.Lane == 0 || now.Sub(m.Hurries[a.Lane]) > evenFor {
+	if rule.Gradual() || m.isHurried(a) || n.lane == 0 || now.Sub(m.Hurries[a.Lane]) > evenFor {
 		return 0
 	}
 	return rule.Leaves(now, m.Limit-n.pending, m.pace())

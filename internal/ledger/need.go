@@ -24,6 +24,7 @@ type need struct {
 	cost     float64
 	lane     int
 	queued   bool
+	pressed  bool // a limit has lately held calls back
 	doubtful bool
 	behind   []Estimate
 
@@ -36,7 +37,7 @@ type need struct {
 }
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
-	n := need{lane: a.Lane, queued: a.Queued, doubtful: a.Doubtful, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
+	n := need{lane: a.Lane, queued: a.Queued, pressed: a.Queued || a.Pressed, doubtful: a.Doubtful, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
 	if a.Overdue {
 		n.lane = 0
 	}
@@ -61,7 +62,7 @@ func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 
 // lone reports whether the call has met no wait and has no company. It goes if it
 // may fit: a 429 costs it a round trip, where a doubt could cost two minutes.
-func (n need) lone() bool { return !n.queued && n.calls == 0 && n.refused == 0 }
+func (n need) lone() bool { return !n.pressed && n.calls == 0 && n.refused == 0 }
 
 // room is what must seem to be left for the call to be sent.
 func (m *meter) room(n need) float64 {
@@ -70,7 +71,7 @@ func (m *meter) room(n need) float64 {
 	}
 	// Calls end at random, so the variance of their sum is its mean times a call's size.
 	variance := n.unheard * n.pending / max(1, n.calls)
-	if n.queued { // until a queue stands, a doubtful prompt is sent to find out
+	if n.pressed { // until a queue stands, a doubtful prompt is sent to find out
 		variance += n.spread * n.spread
 	}
 	if m.Resource != Requests {
@@ -94,7 +95,7 @@ func (m *meter) groupRoom(n need) float64 {
 		return room
 	}
 	for i, e := range n.behind {
-		next := m.room(need{entry: float64(e.Prompt), spread: float64(e.Spread), queued: true})
+		next := m.room(need{entry: float64(e.Prompt), spread: float64(e.Spread), pressed: true})
 		waiting, spared := float64(i+1), float64(len(n.behind)-i)
 		if spent > m.Limit || next > m.Limit || next-room > spent*max(1, spared/waiting) {
 			break

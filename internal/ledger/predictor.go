@@ -55,6 +55,7 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 		n := m.need(now, a, load, &p.Flights)
 		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n)); wait > d.Wait {
 			d = waitFor(m.name(), wait)
+			d.ForSize = m.Resource == Tokens && wait > m.Counter.Length() && 2*max(n.entry, n.refused) > m.Limit
 		}
 	}
 	return d

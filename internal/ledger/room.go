@@ -21,6 +21,8 @@ const (
 	// Quicker calls send none ahead, as it might be counted before the rest arrive:
 	// quota used against the 429s when a limit is cut.
 	quickFlight = 1500 * time.Millisecond
+	// Nor do calls of more than this share of the limit, whose groups are small: the same trade.
+	largeCall = 0.05
 	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
 	longestYield = 0.25
 )
@@ -47,7 +49,7 @@ func (m *meter) waitForNews(now time.Time, n need) time.Duration {
 	case !n.queued || n.cost <= m.Confirmed:
 	case !m.Counter.Trusted() || m.rivals() > 0:
 		return m.NextAt.Sub(now)
-	case n.calls == 1 && n.flight > quickFlight:
+	case n.calls == 1 && n.flight > quickFlight && m.Usual < largeCall*m.Limit:
 		return tally.Blind - n.sinceLast
 	}
 	return 0
@@ -99,7 +101,8 @@ func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 // waitToSpare is how long until the call would leave room for more urgent ones, which any debt would delay.
 func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
 	back := m.comesBack(n.flight)
-	likelyBack := max(0, back-math.Sqrt(back*m.Usual)) // less a standard deviation, as calls end at random
+	// Calls end at random, and the debt of a cluster takes long to pay, so the margin is doubled.
+	likelyBack := max(0, back-2*caution*math.Sqrt(back*m.Usual))
 	level := m.Limit + likelyBack - n.pending*(1+m.rivals()) - n.cost - n.spread - urgent.Entry
 	if level < 0 && n.pending > 0 {
 		return UntilWoken

@@ -160,6 +160,7 @@ func TestAGroupFollowsItsFirstCall(t *testing.T) {
 	for took, want := range map[float64]float64{1: 0, 5: 0.2} {
 		l, a := spent(took), queued(1000, 0)
 		l.call(61-took, 61, queued(0, 0), served(left(Tokens, limit, 1000))) // the count is seen to fade
+		l.Predictor.Meters[0].Usual = 1000
 		l.Admit(at(90), defaults, a)
 		assertWait(t, want, l.Check(at(90), defaults, a), "the second")
 		l.Admit(at(90+want), defaults, a)
@@ -203,5 +204,25 @@ func TestAForecastErrsShort(t *testing.T) {
 		"a prompt that never fits": {spent(2), costs(200_000), Backlog{}, 0},
 	} {
 		assertWait(t, c.want, c.ledger.Forecast(at(10), defaults, c.attempt, c.ahead), name)
+	}
+}
+
+func TestABacklogIsSpreadOnceACallerCannotWait(t *testing.T) {
+	var (
+		patient = Attempt{Lane: Lanes - 1}
+		hurried = patient.with(func(a *Attempt) { a.Patience = 30 * time.Second })
+	)
+	for name, c := range map[string]struct {
+		seen, attempt Attempt
+		want          float64
+	}{
+		"a deadline":             {hurried, patient, 31},
+		"hang-ups":               {patient.with(func(a *Attempt) { a.OthersLeave = true }), patient, 31},
+		"a long deadline":        {patient.with(func(a *Attempt) { a.Patience = time.Hour }), patient, 0},
+		"the hurried themselves": {hurried, hurried, 0},
+	} {
+		l := usedUp(30, Lanes-1)
+		l.Admit(at(0), defaults, c.seen)
+		assertWait(t, c.want, l.Check(at(0), defaults, c.attempt), name)
 	}
 }

@@ -27,7 +27,7 @@ type gate struct {
 	holds          holds
 	unparking      *time.Timer // runs while any waiter is parked
 	movedAt        time.Time   // when the queue last admitted an attempt
-	wasHeld        bool        // that attempt had waited for a limit
+	heldAt         time.Time   // and one that had waited for a limit
 	inFlight       int
 	totals         Totals
 	resendServedAt time.Time
@@ -94,6 +94,7 @@ func (g *gate) join(w *waiter) {
 		}
 	}
 	g.queue.push(w)
+	g.queue.letPass(g.queue.lanes[w.call.Lane].next(nil))
 	if g.queue.len() == 1 || g.leads(w) {
 		g.keeper.Serve()
 	} else if len(g.holds) > 0 {

@@ -62,7 +62,7 @@ func (g *gate) notices() []Notice {
 	g.Lock()
 	defer g.Unlock()
 	v := g.keeper.View()
-	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || g.wasHeld), &v.Ledger.Pause
+	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)), &v.Ledger.Pause
 	switch pause.Cause {
 	case g.notes.paused:
 	case "":

@@ -94,6 +94,24 @@ func waiterAt(e *list.Element) *waiter {
 	return e.Value.(*waiter)
 }
 
+// letPass moves the next waiter before head, if head is held for its size and
+// that one is too small to cost it much. It reports whether it has.
+func (q *queue) letPass(head *waiter) bool {
+	const muchSmaller = 20
+	if head == nil || !head.forSize || head.passed >= maxPasses {
+		return false
+	}
+	l := &q.lanes[head.call.Lane]
+	next := l.next(head)
+	if next == nil || head.list == &l.aside || next.tokens*muchSmaller > head.tokens {
+		return false
+	}
+	head.passed++
+	next.moveTo(&l.returned)
+	l.returned.MoveToFront(next.place)
+	return true
+}
+
 // untried returns a first attempt from the most urgent lane that has one at that end, or nil.
 func (q *queue) untried(newest bool) *waiter {
 	for i := range q.lanes {

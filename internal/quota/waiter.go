@@ -21,6 +21,8 @@ type waiter struct {
 	place   *list.Element
 	expiry  slot[*waiter]
 	movable *list.Element
+	forSize bool // it is held for its size
+	passed  int  // by smaller ones, for that reason
 
 	// Set when it leaves.
 	left    time.Time
@@ -45,6 +47,9 @@ func (w *waiter) waitEnd() time.Time {
 	return time.Time{}
 }
 
+// pressedFor is how long after a wait a lone caller is taken for a backlog: its 429s against its waits.
+const pressedFor = time.Minute
+
 // lookAhead is how many of those behind an attempt the ledger is shown: larger groups against the time to weigh them.
 const lookAhead = 8
 
@@ -58,6 +63,7 @@ func (w *waiter) Attempt() ledger.Attempt {
 	if deadline := w.deadline(); !deadline.IsZero() {
 		a.Patience = deadline.Sub(w.call.Began)
 	}
+	a.Pressed = time.Since(g.heldAt) < pressedFor
 	a.OthersLeave = g.patience.timesOut(time.Now())
 	if a.Queued && g.inFlight == 0 && w.queued() {
 		l := &g.queue.lanes[w.call.Lane]
@@ -75,7 +81,9 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 	g := w.gate
 	g.finish(w, nil)
 	g.queue.served(w.call.Lane)
-	w.attempt, g.movedAt, g.wasHeld = a, w.left, w.limit != ""
+	if w.attempt, g.movedAt = a, w.left; w.limit != "" {
+		g.heldAt = w.left
+	}
 	g.totals.Requests++
 	g.inFlight++
 	return true
@@ -91,10 +99,12 @@ func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
 		g.finish(w, refusal)
 	default:
 		g.holds.note(time.Now(), d.Limit)
+		w.forSize = d.ForSize
 		if err := g.checkWait(w, g.forecast(w.Attempt(), ledger.Backlog{})); err != nil {
 			g.finish(w, err)
 		} else {
 			g.turnAway()
+			return w.queued() && !g.queue.letPass(w)
 		}
 	}
 	return w.queued()

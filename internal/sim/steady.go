@@ -38,7 +38,7 @@ func Loads() []Load {
 		{Name: "limit tripled", Must: strict, ChangeBy: 3, MinWorkers: 20},
 		{Name: "8% faults", Must: Target{90, 1}, Faults: 0.08},
 		{Name: "streams with no headers", Must: hard, Streams: true, BareStreams: true},
-		{Name: "another program takes 40%", Must: hard, ForeignShare: 0.4},
+		{Name: "another program takes 40%", Must: hard, ForeignShare: 0.4, Repeats: 4},
 		{Name: "four transports", Must: hard, Transports: 4, Repeats: 4},
 	} {
 		name := l.Name
