@@ -97,6 +97,7 @@ type search struct {
 
 func (s *search) run(models []string) (*http.Response, error) {
 	s.waitFor = ""
+	queued := false // for a model that is serving
 	for _, model := range models {
 		if slices.Contains(s.history.unfit, model) {
 			continue
@@ -104,11 +105,12 @@ func (s *search) run(models []string) (*http.Response, error) {
 		if s.history.spent && s.history.resends >= s.maxHarmlessRetries {
 			break
 		}
-		resp, err := s.send(model, choice{movable: true, lookAgain: s.patience()})
+		resp, err := s.send(model, choice{movable: true, lookAgain: s.queueFor()})
 		if !s.movesOn(model, resp, err) {
 			s.dropFailure()
 			return resp, err
 		}
+		queued = queued || errors.Is(err, quota.ErrLookAgain)
 	}
 	if s.failure != nil && (!s.hopeless || s.waitFor == "") {
 		s.history.outlook = s.outlook
@@ -116,15 +118,18 @@ func (s *search) run(models []string) (*http.Response, error) {
 		return s.failure, nil
 	}
 	s.dropFailure()
+	if queued {
+		return nil, quota.ErrLookAgain
+	}
 	if s.waitFor == "" {
 		s.waitFor = s.call.Model
 	}
 	return s.send(s.waitFor, choice{lookAgain: lookAgainEvery})
 }
 
-// patience is how long the call may queue for a fallback, or zero if it has
+// queueFor is how long the call may queue for a fallback, or zero if it has
 // no better hope. A slow model must not keep what its own could serve by now.
-func (s *search) patience() time.Duration {
+func (s *search) queueFor() time.Duration {
 	switch {
 	case s.failure != nil && !s.hopeless:
 		return s.minBackoff // as long as it would have waited to be sent again

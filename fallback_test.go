@@ -216,3 +216,11 @@ func TestASlowFallbackDoesNotKeepCalls(t *testing.T) {
 		})
 	}
 }
+
+func TestABusyFallbackNeverStandsIdle(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := byModel(map[string]step{"m": unavailable})
+		burst(t, mistralrate.NewTransport(base, toSpare, mistralrate.WithModelLimits("spare", oneASecond)), 100)
+		assert.Less(t, time.Since(base.began), 110*time.Second)
+	})
+}

@@ -159,3 +159,97 @@ func TestALowPriorityDeadlineCountsOnItsTurn(t *testing.T) {
 		calls.Wait()
 	})
 }
+
+func say(ctx context.Context, text string) *http.Request {
+	return post(ctx, chatURL, chatBody("m", text))
+}
+
+func hangUp(transport http.RoundTripper, req *http.Request, d time.Duration) {
+	req, done := hangUpAfter(req, d)
+	defer done()
+	do(transport, req)
+}
+
+func TestALoneCallerWhoHasStayedIsServedThroughAStore(t *testing.T) {
+	simulate(t, "", func(t *testing.T) {
+		store := &fakeStore{}
+		store.lag.Store(int64(100 * time.Millisecond))
+		var failed atomic.Bool
+		failing := make(chan struct{})
+		base := answering(func(body string, at time.Duration) step {
+			switch {
+			case at < time.Second:
+				return step{status: 429, headers: "Retry-After: 25"}
+			case strings.Contains(body, "patient") && !failed.Swap(true):
+				close(failing)
+				return step{status: 503, takes: 17 * time.Second}
+			}
+			return step{takes: 4 * time.Second}
+		})
+		transport := mistralrate.NewTransport(base, mistralrate.WithStore(store), mistralrate.WithBackoff(time.Millisecond, time.Millisecond))
+		var calls sync.WaitGroup
+		calls.Go(func() { succeed(t, transport, say(t.Context(), "first")) })
+		time.Sleep(time.Second)
+		for range 4 {
+			calls.Go(func() { hangUp(transport, say(t.Context(), "leaver"), 20*time.Second) })
+		}
+		calls.Wait()
+		time.Sleep(time.Second)
+		calls.Go(func() {
+			<-failing
+			time.Sleep(17*time.Second + 150*time.Millisecond)
+			succeed(t, transport, say(t.Context(), "other"))
+		})
+		began := time.Now()
+		req, done := hangUpAfter(say(t.Context(), "patient"), 24*time.Hour)
+		defer done()
+		got := do(transport, req)
+		assert.Less(t, time.Since(began), time.Minute, got.err)
+		calls.Wait()
+	})
+}
+
+func TestTheNextCallGoesWhenTheHeadHangsUp(t *testing.T) {
+	simulate(t, "", func(t *testing.T) {
+		base := script(costing(8000), costing(10))
+		transport := limited(base, mistralrate.Limits{TokensPerMinute: 10_000})
+		succeed(t, transport, say(t.Context(), "first"))
+		big := func() *http.Request { return say(t.Context(), strings.Repeat("word ", 5000)) }
+		var calls sync.WaitGroup
+		for _, age := range []time.Duration{3, 5, 7} {
+			calls.Go(func() { hangUp(transport, big(), age*time.Second) })
+		}
+		calls.Wait()
+		calls.Go(func() { hangUp(transport, big(), 6*time.Second) })
+		time.Sleep(5 * time.Second)
+		began := time.Now()
+		succeed(t, transport, post(t.Context(), chatURL, `{"model":"m","max_tokens":5,"messages":[]}`))
+		assert.Less(t, time.Since(began), 3*time.Second)
+		calls.Wait()
+	})
+}
+
+func TestNoQuotaIsSavedWhenNobodyIsComing(t *testing.T) {
+	simulate(t, "", func(t *testing.T) {
+		base := answering(func(body string, _ time.Duration) step {
+			if strings.Contains(body, "essay") {
+				return step{takes: 28 * time.Second}
+			}
+			return step{takes: time.Second}
+		})
+		transport := limited(base, oneASecond)
+		succeed(t, transport, say(t.Context(), "essay"))
+		var calls sync.WaitGroup
+		var lost atomic.Int32
+		for range 20 {
+			calls.Go(func() {
+				if do(transport, say(within(t, 30*time.Second), "quick")).err != nil {
+					lost.Add(1)
+				}
+			})
+			time.Sleep(200 * time.Millisecond)
+		}
+		calls.Wait()
+		assert.Zero(t, lost.Load(), "sent at %v", base.sent())
+	})
+}

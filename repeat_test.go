@@ -85,6 +85,9 @@ func TestACompressedCallIsSentAgainOnlyIfItCanRunNoTool(t *testing.T) {
 func TestNetHTTPDoesNotResendAOneShotJob(t *testing.T) {
 	for name, stack := range map[string]func(http.RoundTripper, ...mistralrate.Option) *mistralrate.Transport{
 		"all": mistralrate.NewTransport, "throttle": mistralrate.NewThrottle, "retry": mistralrate.NewRetry, "trace": mistralrate.NewTrace,
+		"with a stall timeout": func(base http.RoundTripper, _ ...mistralrate.Option) *mistralrate.Transport {
+			return mistralrate.NewTransport(base, stallAfter10s)
+		},
 	} {
 		simulate(t, name, func(t *testing.T) {
 			var received atomic.Int32

@@ -40,7 +40,7 @@ func stallLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	if c.stallTimeout == 0 {
 		return next
 	}
-	return &stallGuard{c.stallTimeout, next}
+	return wire.WithoutReplay(&stallGuard{c.stallTimeout, next}) // the guard below cannot see through an upload
 }
 
 // A watchdog cancels one attempt once its timer has run for the timeout.

@@ -208,3 +208,15 @@ func TestALongQueueIsNoOutage(t *testing.T) {
 		assert.Len(t, base.sent(), 21)
 	})
 }
+
+func TestALoneCallIsNotSpreadOverTheWindow(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(60, 1e9)))
+		for range 12 {
+			crowd(within(t, 30*time.Second), transport, 4)
+		}
+		start := time.Now()
+		burst(t, transport, 1)
+		assert.Equal(t, time.Second, time.Since(start))
+	})
+}

@@ -23,7 +23,7 @@ type Attempt struct {
 	Pressed bool          // or has lately
 	Held    time.Duration // for how long it has been the queue's head
 
-	Patience    time.Duration // from its call's start to its deadline; zero if it has none
+	Timeout     time.Duration // from its call's start to its deadline; zero if it has none
 	OthersLeave bool          // callers have lately hung up in the queue
 
 	Overdue  bool       // it has been passed so often that it goes before more urgent attempts

@@ -13,7 +13,7 @@ const evenFor = 10 * time.Minute
 type hurries [Lanes]time.Time
 
 // isHurried reports whether a's caller would not wait for a whole window.
-func (m *meter) isHurried(a Attempt) bool { return 0 < a.Patience && a.Patience < m.Counter.Length() }
+func (m *meter) isHurried(a Attempt) bool { return 0 < a.Timeout && a.Timeout < m.Counter.Length() }
 
 func (m *meter) noteHurry(now time.Time, a Attempt) {
 	for lane := range m.Hurries {
@@ -26,7 +26,7 @@ func (m *meter) noteHurry(now time.Time, a Attempt) {
 // waitForEvenPace is how long until a would leave the rest of the window its share.
 func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration {
 	rule := m.Counter.Believed()
-	if rule.Gradual() || m.isHurried(a) || n.lane == 0 || now.Sub(m.Hurries[a.Lane]) > evenFor {
+	if rule.Gradual() || m.isHurried(a) || n.lane == 0 || n.lone() || now.Sub(m.Hurries[a.Lane]) > evenFor {
 		return 0
 	}
 	return rule.Leaves(now, m.Limit-n.pending, m.pace())

@@ -210,7 +210,7 @@ func TestAForecastErrsShort(t *testing.T) {
 func TestABacklogIsSpreadOnceACallerCannotWait(t *testing.T) {
 	var (
 		patient = Attempt{Lane: Lanes - 1}
-		hurried = patient.with(func(a *Attempt) { a.Patience = 30 * time.Second })
+		hurried = patient.with(func(a *Attempt) { a.Timeout = 30 * time.Second })
 	)
 	for name, c := range map[string]struct {
 		seen, attempt Attempt
@@ -218,7 +218,7 @@ func TestABacklogIsSpreadOnceACallerCannotWait(t *testing.T) {
 	}{
 		"a deadline":             {hurried, patient, 31},
 		"hang-ups":               {patient.with(func(a *Attempt) { a.OthersLeave = true }), patient, 31},
-		"a long deadline":        {patient.with(func(a *Attempt) { a.Patience = time.Hour }), patient, 0},
+		"a long deadline":        {patient.with(func(a *Attempt) { a.Timeout = time.Hour }), patient, 0},
 		"the hurried themselves": {hurried, hurried, 0},
 	} {
 		l := usedUp(30, Lanes-1)

@@ -3,6 +3,7 @@ package quota
 import (
 	"context"
 	"errors"
+	"iter"
 	"sync"
 	"time"
 
@@ -26,6 +27,7 @@ type gate struct {
 	queue          queue
 	holds          holds
 	unparking      *time.Timer // runs while any waiter is parked
+	joinedAt       time.Time   // when an attempt last came
 	movedAt        time.Time   // when the queue last admitted an attempt
 	heldAt         time.Time   // and one that had waited for a limit
 	inFlight       int
@@ -38,14 +40,12 @@ func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 	if g.queue.len() == 0 {
 		return
 	}
+	v := g.keeper.View()
+	g.sortOut(v)
 	var probe *waiter
-	if g.queue.len() > 1 || len(g.holds) > 0 { // or else there is nothing to choose
-		v := g.keeper.View()
-		g.sortOut(v)
-		if pause := &v.Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
-			// An input that always fails must not be the probe, and neither must a run of them.
-			probe = g.queue.untried(pause.Strikes%2 == 1)
-		}
+	if pause := &v.Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
+		// An input that always fails must not be the probe, and neither must a run of them.
+		probe = g.queue.untried(pause.Strikes%2 == 1)
 	}
 	if probe != nil && !yield(probe) {
 		return
@@ -82,6 +82,7 @@ func (g *gate) wait(w *waiter) error {
 
 func (g *gate) join(w *waiter) {
 	w.joined = time.Now()
+	g.joinedAt = w.joined
 	a := w.Attempt()
 	w.tokens = a.Cost
 	if d := g.keeper.Refusal(a); d.Refusal != "" {
@@ -93,20 +94,21 @@ func (g *gate) join(w *waiter) {
 			return
 		}
 	}
+	led := first(g.queue.inOrder) // before anything reorders the queue
 	g.queue.push(w)
 	g.queue.letPass(g.queue.lanes[w.call.Lane].next(nil))
-	if g.queue.len() == 1 || g.leads(w) {
+	if g.queue.len() == 1 || first(g.Waiters) != replica.Waiter(led) {
 		g.keeper.Serve()
 	} else if len(g.holds) > 0 {
 		g.turnAway()
 	}
 }
 
-func (g *gate) leads(w *waiter) bool {
-	for head := range g.Waiters {
-		return head == w
+func first[T any](all iter.Seq[T]) (head T) {
+	for head = range all {
+		break
 	}
-	return false
+	return head
 }
 
 // sleep gives up the lock until w has left the queue, or has cause to.
@@ -131,10 +133,8 @@ func (g *gate) sleep(w *waiter) {
 		err = g.checkOverdue(w)
 	}
 	if err != nil {
-		led := g.leads(w)
-		if g.finish(w, err); led {
-			g.keeper.Serve()
-		}
+		g.finish(w, err)
+		g.keeper.Serve() // its leaving may change who leads, even if it did not
 	}
 }
 

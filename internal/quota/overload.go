@@ -7,13 +7,16 @@ import (
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
+// After so long without a new caller, none is thought to be coming: a wasted answer against a lost call.
+const lull = 5 * time.Second
+
 // sortOut orders each lane by its callers' chances of reading an answer.
 func (g *gate) sortOut(v replica.View) {
 	now := time.Now()
 	mayLeave := func(w *waiter) bool { return g.patience.mayLeave(now, w) }
 	// One who has waited out a pause is no sign that the quota is short.
 	lostItsChance := func(w *waiter) bool {
-		return now.Sub(w.call.Began) < v.Now.Sub(v.Ledger.Pause.Began) && g.patience.hasLostItsChance(now, w)
+		return now.Sub(g.joinedAt) < lull && now.Sub(w.call.Began) < v.Now.Sub(v.Ledger.Pause.Began) && g.patience.hasLostItsChance(now, w)
 	}
 	for i := range g.queue.lanes {
 		l := &g.queue.lanes[i]

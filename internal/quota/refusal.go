@@ -115,7 +115,7 @@ func (g *gate) firstLook(w *waiter) look {
 
 // nextLook is soon enough to see an outage that has yet to begin.
 func (g *gate) nextLook(w *waiter) time.Time {
-	next := earliest(g.firstLook(w).at, time.Now().Add(g.registry.MaxOutage))
+	next := earliest(g.firstLook(w).at, time.Now().Add(max(g.registry.MaxOutage, time.Second)))
 	if w.call.LookAgain > 0 {
 		next = earliest(next, time.Now().Add(w.call.LookAgain))
 	}

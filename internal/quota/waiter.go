@@ -61,7 +61,7 @@ func (w *waiter) Attempt() ledger.Attempt {
 	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
 	a.Queued, a.Held = len(g.holds) > 0, min(time.Since(w.joined), time.Since(g.movedAt))
 	if deadline := w.deadline(); !deadline.IsZero() {
-		a.Patience = deadline.Sub(w.call.Began)
+		a.Timeout = deadline.Sub(w.call.Began)
 	}
 	a.Pressed = time.Since(g.heldAt) < pressedFor
 	a.OthersLeave = g.patience.timesOut(time.Now())

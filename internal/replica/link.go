@@ -30,7 +30,7 @@ type link struct {
 	// syncOnce is called without the lock and returns with it.
 	syncOnce func() error
 
-	tally
+	contribution
 	running, next chan struct{} // closed when that sync ends; nil if there is none
 
 	err      error // of the last sync
@@ -39,8 +39,8 @@ type link struct {
 	retired  bool
 }
 
-// A tally is what a replica has spent, and what it knows of the record's month.
-type tally struct {
+// A contribution is what a replica has spent, and what it knows of the record's month.
+type contribution struct {
 	spent ledger.Month // by this replica
 	acked ledger.Month // the part of spent that the store is known to have
 	owed  int64        // the rest, and any from a month that has ended

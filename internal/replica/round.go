@@ -11,7 +11,7 @@ import (
 // store repeats it if another replica writes first, so it changes none of its inputs.
 type round struct {
 	id string
-	tally
+	contribution
 	before     clock
 	clockInUse bool
 
@@ -22,7 +22,7 @@ type round struct {
 }
 
 func (k *link) newRound(c clock) round {
-	return round{id: k.id, tally: k.tally, before: c, clockInUse: !c.setAt.IsZero() || k.alone()}
+	return round{id: k.id, contribution: k.contribution, before: c, clockInUse: !c.setAt.IsZero() || k.alone()}
 }
 
 // open reads the stored value, or starts a record, and adds this replica's new spend.

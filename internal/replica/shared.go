@@ -27,7 +27,7 @@ type event func(l *ledger.Ledger, now time.Time)
 
 func share(l *local, site *Site, key string) *shared {
 	k := &shared{local: l}
-	k.link = &link{site: site, key: key, id: newID(), lock: l.line, syncOnce: k.syncOnce, tally: tally{seen: sighting{month: l.month}}}
+	k.link = &link{site: site, key: key, id: newID(), lock: l.line, syncOnce: k.syncOnce, contribution: contribution{seen: sighting{month: l.month}}}
 	k.alarm.serve = k.Serve
 	return k
 }
