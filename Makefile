@@ -62,7 +62,8 @@ bench-quota:
 	cd bench && go test -timeout 2h -peers -chart ../docs/chart.svg
 
 bench-cost:
-	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models|Pause' -benchmem -count 5
+	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models' -benchmem -count 5
+	cd bench && go test -run '^$$' -bench Pause -benchtime 1x -count 5
 
 bench-redis:
 	cd bench && go test -run '^$$' -bench Redis -benchtime 2000x

@@ -93,7 +93,8 @@ func (t *throttle) settleAtEnd(ctx context.Context, a attempt, resp *http.Respon
 		if a.call.Agentic {
 			t.learnModel(a.from, a.call, body)
 		}
-		body.OnEnd(func(end wire.End) { t.settle(a, answer.Cost, end.Result) })
+		price := answer.Cost
+		body.OnEnd(func(end wire.End) { t.settle(a, price, end.Result) })
 	} else {
 		t.settle(a, answer.Cost, wire.Result{})
 	}

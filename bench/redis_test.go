@@ -20,7 +20,7 @@ import (
 
 // scriptStats is how many scripts Redis has run, and the microseconds that they took.
 func scriptStats(ctx context.Context, client *redis.Client) (calls, micros float64) {
-	if m := regexp.MustCompile(`cmdstat_evalsha:calls=(\d+),usec=(\d+)`).FindStringSubmatch(client.Info(ctx, "commandstats").Val()); m != nil {
+	if m := regexp.MustCompile(`cmdstat_eval:calls=(\d+),usec=(\d+)`).FindStringSubmatch(client.Info(ctx, "commandstats").Val()); m != nil {
 		calls, _ = strconv.ParseFloat(m[1], 64)
 		micros, _ = strconv.ParseFloat(m[2], 64)
 	}

@@ -3,7 +3,6 @@ package quota
 import (
 	"context"
 	"errors"
-	"iter"
 	"sync"
 	"time"
 
@@ -35,9 +34,21 @@ type gate struct {
 	resendServedAt time.Time
 }
 
+// Head implements [replica.Line].
+func (g *gate) Head() replica.Waiter {
+	for w := range g.Waiters {
+		return w
+	}
+	return nil
+}
+
 // Waiters implements [replica.Line].
 func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 	if g.queue.len() == 0 {
+		return
+	}
+	if w := g.queue.head(); w != nil && g.queue.len() == 1 && len(g.holds) == 0 { // there is nothing to choose
+		yield(w)
 		return
 	}
 	v := g.keeper.View()
@@ -83,7 +94,7 @@ func (g *gate) wait(w *waiter) error {
 func (g *gate) join(w *waiter) {
 	w.joined = time.Now()
 	g.joinedAt = w.joined
-	a := w.Attempt()
+	a := w.attemptAt(w.joined)
 	w.tokens = a.Cost
 	if d := g.keeper.Refusal(a); d.Refusal != "" {
 		w.err = g.refusal(d)
@@ -94,21 +105,14 @@ func (g *gate) join(w *waiter) {
 			return
 		}
 	}
-	led := first(g.queue.inOrder) // before anything reorders the queue
+	led := g.queue.head() // before anything reorders the queue
 	g.queue.push(w)
 	g.queue.letPass(g.queue.lanes[w.call.Lane].next(nil))
-	if g.queue.len() == 1 || first(g.Waiters) != replica.Waiter(led) {
+	if g.queue.len() == 1 || g.Head() != replica.Waiter(led) {
 		g.keeper.Serve()
 	} else if len(g.holds) > 0 {
 		g.turnAway()
 	}
-}
-
-func first[T any](all iter.Seq[T]) (head T) {
-	for head = range all {
-		break
-	}
-	return head
 }
 
 // sleep gives up the lock until w has left the queue, or has cause to.

@@ -150,6 +150,13 @@ func (q *queue) heads() (heads [ledger.Lanes]*waiter) {
 	return heads
 }
 
+func (q *queue) head() *waiter {
+	for w := range q.inOrder {
+		return w
+	}
+	return nil
+}
+
 // served notes that an attempt of lane has gone.
 func (q *queue) served(lane int) { q.passes = q.passes.after(lane, q.heads()) }
 

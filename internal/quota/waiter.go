@@ -54,17 +54,19 @@ const pressedFor = time.Minute
 const lookAhead = 8
 
 // Attempt describes w as the head of the queue.
-func (w *waiter) Attempt() ledger.Attempt {
+func (w *waiter) Attempt() ledger.Attempt { return w.attemptAt(time.Now()) }
+
+func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	g := w.gate
 	a := ledger.Attempt{Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Resend: w.call.Resend}
 	a.Refused, a.Overdue = w.call.Refused, g.queue.passes[w.call.Lane] >= maxPasses
 	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
-	a.Queued, a.Held = len(g.holds) > 0, min(time.Since(w.joined), time.Since(g.movedAt))
+	a.Queued, a.Held = len(g.holds) > 0, min(now.Sub(w.joined), now.Sub(g.movedAt))
 	if deadline := w.deadline(); !deadline.IsZero() {
 		a.Timeout = deadline.Sub(w.call.Began)
 	}
-	a.Pressed = time.Since(g.heldAt) < pressedFor
-	a.OthersLeave = g.patience.timesOut(time.Now())
+	a.Pressed = now.Before(g.heldAt.Add(pressedFor))
+	a.OthersLeave = g.patience.timesOut(now)
 	if a.Queued && g.inFlight == 0 && w.queued() {
 		l := &g.queue.lanes[w.call.Lane]
 		for next := l.next(w); next != nil && len(a.Behind) < lookAhead; next = l.next(next) {

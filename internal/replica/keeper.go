@@ -46,6 +46,8 @@ type View struct {
 // A Line is a queue, as its keeper sees it. Its lock guards the keeper too.
 type Line interface {
 	sync.Locker
+	// Head returns the waiter who should go next, or nil.
+	Head() Waiter
 	// Waiters yields those who wait, in the order in which they should go.
 	Waiters(yield func(Waiter) bool)
 }
@@ -58,13 +60,6 @@ type Waiter interface {
 	// Hold gives a decision that does not let it go, and reports whether it waits on.
 	// The error is the store's, if that is why.
 	Hold(d ledger.Decision, err error) bool
-}
-
-func head(line Line) Waiter {
-	for w := range line.Waiters {
-		return w
-	}
-	return nil
 }
 
 // GiveBack undoes the admission of an attempt that was never sent.

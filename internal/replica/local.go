@@ -41,7 +41,7 @@ func (k *local) Serve() { k.alarm.set(k.decide(k.ledger.Admit)) }
 // wait, or zero. The budget is part of the one decision, so nothing is held
 // while something else is waited for.
 func (k *local) decide(admit func(time.Time, ledger.Policy, ledger.Attempt) ledger.Attempt) time.Duration {
-	for w := head(k.line); w != nil; w = head(k.line) {
+	for w := k.line.Head(); w != nil; w = k.line.Head() {
 		a, now := w.Attempt(), k.clock.now()
 		if d := k.budget.reserve(a, k.check(now, a), &k.alarm); d.Goes() {
 			w.Admit(admit(now, k.policy, a))

@@ -52,7 +52,7 @@ func (k *shared) wakeIn(wait time.Duration) {
 }
 
 func (k *shared) refuseAll(err error) {
-	for w := head(k.line); w != nil; w = head(k.line) {
+	for w := k.line.Head(); w != nil; w = k.line.Head() {
 		w.Hold(storeDown, err)
 	}
 }

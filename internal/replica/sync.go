@@ -197,7 +197,7 @@ func (k *shared) commit(s *quotaSync) {
 			wait = d.Wait
 		}
 	}
-	if len(k.outbox) > 0 || wait == 0 && head(k.line) != nil {
+	if len(k.outbox) > 0 || wait == 0 && k.line.Head() != nil {
 		k.link.ask()
 	}
 	k.wakeIn(wait)
