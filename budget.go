@@ -93,7 +93,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx, from := req.Context(), callerOf(req, call)
 	t.recallModel(from, call)
 	key := t.keyOf(from, call)
-	a := attempt{call: call, from: from, route: billedRoute{from.host, req.Method, key.Model}, taken: call.Taken()}
+	a := &attempt{call: call, from: from, route: billedRoute{from.host, req.Method, key.Model}, taken: call.Taken()}
 	if a.lease, err = t.admit(ctx, key, a, h); err != nil {
 		wire.CloseBody(req)
 		return nil, err
@@ -119,7 +119,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	return resp, err
 }
 
-func (t *throttle) admit(ctx context.Context, key quota.Key, a attempt, h *history) (*quota.Lease, error) {
+func (t *throttle) admit(ctx context.Context, key quota.Key, a *attempt, h *history) (*quota.Lease, error) {
 	c := h.call(key)
 	c.Size, c.Billed, c.Lane = estimate.SizeOf(a.call), t.bills(a), laneOf(ctx)
 	lease, err := t.registry.Acquire(ctx, key, c)
@@ -145,7 +145,7 @@ func (t *throttle) admit(ctx context.Context, key quota.Key, a attempt, h *histo
 }
 
 // settleFailure frees the lease at once, since SDKs leave error bodies unclosed.
-func (t *throttle) settleFailure(ctx context.Context, a attempt, resp *http.Response, err error) verdict {
+func (t *throttle) settleFailure(ctx context.Context, a *attempt, resp *http.Response, err error) verdict {
 	lease, call := a.lease, a.call
 	v := judge(ctx, call, resp, err)
 	if resp != nil && resp.StatusCode == http.StatusTooManyRequests {

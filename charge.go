@@ -45,7 +45,7 @@ func newBilling() billing {
 }
 
 // bills reports whether a may cost tokens, so that monthly limits apply to it.
-func (b billing) bills(a attempt) bool {
+func (b billing) bills(a *attempt) bool {
 	return a.call.Tokens || a.call.Transcribes || b.priced.Get(a.route)
 }
 
@@ -54,7 +54,7 @@ const keyCheckedWithin = 15 * time.Second
 
 // chargeForFailure is for an attempt that got an error response, or none. It
 // costs its estimate if the server had all of it, and no word came back.
-func (b billing) chargeForFailure(ctx context.Context, a attempt, resp *http.Response, err error) int64 {
+func (b billing) chargeForFailure(ctx context.Context, a *attempt, resp *http.Response, err error) int64 {
 	const cloudflareTimeout = 524
 	if resp != nil && resp.StatusCode == http.StatusUnauthorized {
 		b.keys.Set(a.from, keyRejected)
@@ -79,7 +79,7 @@ func (b billing) chargeForFailure(ctx context.Context, a attempt, resp *http.Res
 
 // settleAtEnd frees the lease of a model's call when its body or socket ends.
 // Any other call is done with at once, so that its stream holds up nothing.
-func (t *throttle) settleAtEnd(ctx context.Context, a attempt, resp *http.Response) {
+func (t *throttle) settleAtEnd(ctx context.Context, a *attempt, resp *http.Response) {
 	headers, runsModel := readHeaders(resp.Header, a.call.Route), a.call.Operation != ""
 	answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
 	if runsModel && headers.tokens < 0 && (a.call.Stream || wire.IsStream(resp)) {
@@ -105,7 +105,7 @@ func (t *throttle) settleAtEnd(ctx context.Context, a attempt, resp *http.Respon
 
 // settle charges a served attempt by the best word that there is: the price in
 // its headers unless that is negative, then its usage, then what was seen of it.
-func (b billing) settle(a attempt, price int64, result wire.Result) {
+func (b billing) settle(a *attempt, price int64, result wire.Result) {
 	expected, tokens, usage := a.lease.Estimate(), price, estimate.Usage{}
 	switch {
 	case result.Reported:

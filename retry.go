@@ -40,6 +40,8 @@ func (r *retrier) RoundTrip(req *http.Request) (*http.Response, error) {
 type retryLoop struct {
 	policy
 	next http.RoundTripper
+	client retryablehttp.Client
+	inner http.Client // whose transport is the loop
 
 	// The last attempt that was sent and failed. It stands if no other can be sent.
 	resp     *http.Response
@@ -53,15 +55,16 @@ type retryLoop struct {
 }
 
 func (l *retryLoop) run(req *http.Request) (*http.Response, error) {
-	client := retryablehttp.Client{
-		HTTPClient:   &http.Client{Transport: l},
+	l.inner.Transport = l
+	l.client = retryablehttp.Client{
+		HTTPClient:   &l.inner,
 		RetryMax:     math.MaxInt, // the policy counts
 		CheckRetry:   l.checkRetry,
 		Backoff:      func(_, _ time.Duration, _ int, _ *http.Response) time.Duration { return l.delay },
 		PrepareRetry: l.prepareRetry,
 		ErrorHandler: retryablehttp.PassthroughErrorHandler,
 	}
-	resp, err := client.Do(&retryablehttp.Request{Request: req})
+	resp, err := l.client.Do(&retryablehttp.Request{Request: req})
 	if l.endBackoff != nil { // the context ended during it
 		l.endBackoff()
 	}

@@ -18,11 +18,13 @@ type clock struct {
 const maxDrift = 5 * time.Second
 
 // now is for the ledger: it never jumps, and need not be the right date.
-func (c clock) now() time.Time {
+func (c clock) now() time.Time { return c.nowAt(time.Now()) }
+
+func (c clock) nowAt(here time.Time) time.Time {
 	if c.setAt.IsZero() {
-		return time.Now()
+		return here
 	}
-	return c.steady.Add(time.Since(c.setAt))
+	return c.steady.Add(here.Sub(c.setAt))
 }
 
 // today is for the month.

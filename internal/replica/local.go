@@ -64,12 +64,16 @@ func (k *local) Observe(a ledger.Attempt, answer ledger.Answer) {
 }
 
 func (k *local) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
-	k.ledger.Settle(k.clock.now(), k.policy, a, answer, tokens)
-	k.month.Add(k.clock.today(), tokens)
+	v := k.View()
+	k.ledger.Settle(v.Now, k.policy, a, answer, tokens)
+	k.month.Add(v.Today, tokens)
 	k.budget.settle(a.Cost, tokens)
 }
 
-func (k *local) View() View { return View{&k.ledger, k.clock.now(), &k.month, k.clock.today()} }
+func (k *local) View() View {
+	here := time.Now()
+	return View{&k.ledger, k.clock.nowAt(here), &k.month, here.Add(k.clock.calendar)}
+}
 
 func (k *local) Retire() bool {
 	k.budget.forget(&k.alarm)
