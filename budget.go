@@ -30,7 +30,8 @@ type Limits struct {
 }
 
 // FreeTier returns a free plan's limits as a widely used guide gave them in
-// February 2026. Mistral publishes none, and most users need none.
+// February 2026, which allow one call in 30 seconds. Mistral publishes none,
+// and most users need none.
 func FreeTier() Limits {
 	return Limits{RequestsPerSecond: 2.0 / 60, TokensPerMinute: 500_000, TokensPerMonth: 1_000_000_000}
 }

@@ -33,8 +33,8 @@ const (
 	ReasonQueueFull Reason = "queue_full"
 	// ReasonWaitTooLong means that the wait passes the bound of [WithMaxWait].
 	ReasonWaitTooLong Reason = "wait_too_long"
-	// ReasonDeadline means that the wait passes the context's deadline.
-	// The error matches [context.DeadlineExceeded].
+	// ReasonDeadline means that the wait passes the context's deadline, or the
+	// timeout that the SDK has stated. The error matches [context.DeadlineExceeded].
 	ReasonDeadline Reason = "deadline"
 	// ReasonStoreDown means that the store failed, under [WithStoreRequired].
 	// The error wraps the store's.

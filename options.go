@@ -209,8 +209,8 @@ func WithMaxWait(d time.Duration) Option {
 
 // WithMaxOutage bounds how long a call waits while the server turns every
 // attempt away. The call then ends with its last answer, or with [ReasonOutage]
-// if it was never sent; one whose retries run out ends sooner. The default is 10 minutes, or twice [WithMaxRetryAfter]
-// if that is more.
+// if it was never sent; one whose retries run out ends sooner. The default is
+// 10 minutes, or twice [WithMaxRetryAfter] if that is more.
 func WithMaxOutage(d time.Duration) Option {
 	return Option{"WithMaxOutage", func(c *config) error {
 		c.maxOutage = d
@@ -219,7 +219,8 @@ func WithMaxOutage(d time.Duration) Option {
 }
 
 // WithMaxRetries caps how often a call may be sent again. Without it the cap is
-// 5, or 30 for failures that did no work while other calls are being made.
+// 5, or 30 for failures that did no work while other calls are being made, whose
+// backoff then stops at 8 times the first. With it, every backoff grows to the longest.
 func WithMaxRetries(n int) Option {
 	return Option{"WithMaxRetries", func(c *config) error {
 		c.maxRetries, c.maxHarmlessRetries = n, n
