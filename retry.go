@@ -39,9 +39,9 @@ func (r *retrier) RoundTrip(req *http.Request) (*http.Response, error) {
 // A retryLoop is one call's go-retryablehttp client, and that client's hooks.
 type retryLoop struct {
 	policy
-	next http.RoundTripper
+	next   http.RoundTripper
 	client retryablehttp.Client
-	inner http.Client // whose transport is the loop
+	inner  http.Client // whose transport is the loop
 
 	// The last attempt that was sent and failed. It stands if no other can be sent.
 	resp     *http.Response
