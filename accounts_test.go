@@ -230,6 +230,7 @@ func TestAQuotaInUseIsNotEvicted(t *testing.T) {
 }
 
 func TestNewQuotasAreRefusedPastTheBound(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		transport := limited(roundTripFunc(func(*http.Request) (*http.Response, error) { return step{}.response(), nil }), oneASecond)
 		for i := range quota.MaxQuotas {

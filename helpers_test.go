@@ -196,6 +196,6 @@ func assertBetween(t *testing.T, got, least, most time.Duration) {
 func skipIfShort(t *testing.T) {
 	t.Helper()
 	if testing.Short() {
-		t.Skip("it would take minutes under the race detector")
+		t.Skip("it is too slow under the race detector")
 	}
 }

@@ -150,7 +150,7 @@ func drawWorld(t *testing.T, random *rand.Rand) *world {
 func TestInvariantsUnderAnyMix(t *testing.T) {
 	seeds := uint64(200)
 	if testing.Short() {
-		seeds = 16
+		seeds = 8
 	}
 	for seed := range seeds {
 		simulate(t, fmt.Sprint("seed ", seed), func(t *testing.T) {

@@ -35,7 +35,7 @@ type network struct {
 type conn struct {
 	net.Conn
 	network *network
-	asked   bool
+	asked   atomic.Bool
 }
 
 func (n *network) dial(_ context.Context, _, _ string) (net.Conn, error) {
@@ -48,13 +48,12 @@ func (n *network) dial(_ context.Context, _, _ string) (net.Conn, error) {
 func (n *network) travel() { time.Sleep(time.Duration(n.roundTrip.Load())) }
 
 func (c *conn) Write(p []byte) (int, error) {
-	c.asked = true
+	c.asked.Store(true)
 	return c.Conn.Write(p)
 }
 
 func (c *conn) Read(p []byte) (int, error) {
-	if c.asked {
-		c.asked = false
+	if c.asked.Swap(false) {
 		c.network.travel()
 	}
 	n, err := c.Conn.Read(p)
