@@ -47,9 +47,11 @@ func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 	if g.queue.len() == 0 {
 		return
 	}
-	if w := g.queue.head(); w != nil && g.queue.len() == 1 && len(g.holds) == 0 { // there is nothing to choose
-		yield(w)
-		return
+	if g.queue.len() == 1 && len(g.holds) == 0 { // there is nothing to choose, unless it is parked
+		if w := g.queue.head(); w != nil {
+			yield(w)
+			return
+		}
 	}
 	v := g.keeper.View()
 	g.sortOut(v)

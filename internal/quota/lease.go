@@ -117,13 +117,13 @@ func (l *Lease) Outlook() Outlook {
 	defer g.Unlock()
 	v, resend := g.keeper.View(), l.attempt
 	resend.Resend = true
+	pause := &v.Ledger.Pause
 	o := Outlook{
 		Wait: v.Ledger.Forecast(v.Now, g.policy, resend, ledger.Backlog{}).Wait, Sent: g.totals.Requests,
 		GiveUp: g.giveUpAt(v, &l.waiter), Others: g.queue.len() > 0 || g.inFlight > 0,
-		Flaky: time.Since(g.resendServedAt) < flakyFor,
+		Paused: pause.Strikes > 0, Flaky: time.Since(g.resendServedAt) < flakyFor,
 	}
-	pause := &v.Ledger.Pause
-	if o.Paused = pause.Strikes > 0; !pause.Run.Since.IsZero() {
+	if !pause.Run.Since.IsZero() {
 		o.Failing = v.Now.Sub(pause.Run.Since)
 	}
 	return o

@@ -62,7 +62,8 @@ func (g *gate) notices() []Notice {
 	g.Lock()
 	defer g.Unlock()
 	v := g.keeper.View()
-	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)), &v.Ledger.Pause
+	lastWaited := !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)
+	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || lastWaited), &v.Ledger.Pause
 	switch pause.Cause {
 	case g.notes.paused:
 	case "":

@@ -28,7 +28,9 @@ func (c clock) nowAt(here time.Time) time.Time {
 }
 
 // today is for the month.
-func (c clock) today() time.Time { return time.Now().Add(c.calendar) }
+func (c clock) today() time.Time { return c.todayAt(time.Now()) }
+
+func (c clock) todayAt(here time.Time) time.Time { return here.Add(c.calendar) }
 
 // follow returns the clock to use on r, given the store's time, and notes on r
 // how far the two are apart. If c is not in use yet, nothing depends on it.

@@ -72,7 +72,7 @@ func (k *local) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
 
 func (k *local) View() View {
 	here := time.Now()
-	return View{&k.ledger, k.clock.nowAt(here), &k.month, here.Add(k.clock.calendar)}
+	return View{&k.ledger, k.clock.nowAt(here), &k.month, k.clock.todayAt(here)}
 }
 
 func (k *local) Retire() bool {
