@@ -145,7 +145,7 @@ func FuzzHeaders(f *testing.F) {
 		for _, r := range headers.readings {
 			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.Resource != "", "%+v", r)
 		}
-		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: headers.tokens, Date: headers.date}
+		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: max(0, headers.tokens), Date: headers.date}
 		if limited {
 			answer = judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}, nil).Answer
 			answer.RetryAfter = min(answer.RetryAfter, time.Hour)

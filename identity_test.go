@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -146,11 +147,16 @@ func TestVertexTellsItsRoutesApartByTheirBodies(t *testing.T) {
 	}
 }
 
+// Azure names no cost, so each answer is counted by a guess, and the first guesses are far too high.
 func TestAzuresLimitsAreLearntAndKept(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		server := mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(1000, 1200)})
+		var sent atomic.Int64
 		azure := roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			n := time.Duration(sent.Add(1))
+			time.Sleep(n * 37 % 101 * time.Millisecond)
 			resp, err := server.RoundTrip(req)
+			time.Sleep(n*61%103*time.Millisecond + n) // answers overtake each other
 			if err == nil {
 				theirs := resp.Header
 				resp.Header = http.Header{}
@@ -162,10 +168,11 @@ func TestAzuresLimitsAreLearntAndKept(t *testing.T) {
 			}
 			return resp, err
 		})
-		transport := mistralrate.NewTransport(azure)
+		transport, began := mistralrate.NewTransport(azure), time.Now()
 		burst(t, transport, 1)
 		burst(t, transport, 300) // three minutes' tokens
 		assert.LessOrEqual(t, server.Counts().Limited, 3)
+		assert.Less(t, time.Since(began), 200*time.Second)
 		assert.Contains(t, fmt.Sprint(onlyQuota(t, transport).Limits), "tokens minute learnt 1200")
 	})
 }

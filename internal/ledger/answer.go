@@ -64,7 +64,7 @@ type Answer struct {
 	Outcome     Outcome
 	Readings    []Reading
 	Spent       int           // if Limited, the index of the reading that the 429 is for, or -1
-	Cost        int64         // in tokens; negative if the server does not say
+	Cost        int64         // if Served, its tokens, as far as is known before the body is read
 	RetryAfter  time.Duration // zero if absent
 	Date        time.Time     // the server's clock; zero if absent
 	BlamesInput bool          // if Failed, a bad input would explain it

@@ -13,7 +13,7 @@ import (
 func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, pause Pause) {
 	switch answer.Outcome {
 	case Served:
-		p.complete(now, a, answer.countedTokens(a))
+		p.complete(now, a, answer.Cost)
 	case Streaming:
 	case Unrelated: // it may have been counted; the next reading will tell
 	case Busy, Failed: // likewise, but a window that resets would lose what is held back until then
@@ -37,14 +37,6 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 	}
 }
 
-// countedTokens is the best figure for a served attempt before its body is read.
-func (answer Answer) countedTokens(a Attempt) int64 {
-	if answer.Cost >= 0 {
-		return answer.Cost
-	}
-	return a.Cost
-}
-
 // complete records the tokens of an attempt that the server has finished.
 func (p *Predictor) complete(now time.Time, a Attempt, tokens int64) {
 	p.count(now, kindTokens, float64(tokens))
@@ -56,7 +48,7 @@ func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64
 	case answer.Outcome == Streaming:
 		p.complete(now, a, tokens)
 	case answer.Outcome == Served && !slices.ContainsFunc(answer.Readings, func(r Reading) bool { return r.Resource == Tokens }):
-		p.count(now, kindTokens, float64(tokens-answer.countedTokens(a)))
+		p.count(now, kindTokens, float64(tokens-answer.Cost))
 	}
 }
 
@@ -64,7 +56,7 @@ func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64
 func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, expected bool) {
 	counted := p.Counted
 	if answer.Outcome == Served { // the reading includes the attempt itself
-		counted[kindTokens] -= float64(answer.countedTokens(a))
+		counted[kindTokens] -= float64(answer.Cost)
 	}
 	for i, r := range answer.Readings {
 		k := kindOf(r.Resource)
@@ -78,7 +70,7 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 			Limited: answer.Outcome == Limited && i == answer.Spent,
 		}
 		if k == kindTokens && answer.Outcome == Served {
-			s.cost = answer.countedTokens(a)
+			s.cost = answer.Cost
 		}
 		if s.Limited && answer.RetryAfter > 0 {
 			s.Reset, s.Asked = answer.RetryAfter, true

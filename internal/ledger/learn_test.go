@@ -55,7 +55,8 @@ func TestAnswersInAnyOrderCountEachCallOnce(t *testing.T) {
 			attempts = append(attempts, l.Admit(at(120), defaults, costs(10_000)))
 		}
 		for i, place := range order { // in which the server counted it
-			l.Observe(at(121+float64(i)/100), defaults, attempts[i], served(left(Tokens, limit, limit-place*10_000)))
+			answer := Answer{Outcome: Served, Cost: 10_000, Readings: []Reading{left(Tokens, limit, limit-place*10_000)}}
+			l.Observe(at(121+float64(i)/100), defaults, attempts[i], answer)
 		}
 		assert.InDelta(t, 30_000, l.Predictor.Limits(at(122))[0].Remaining, 0, order)
 		assert.Zero(t, l.Predictor.Meters[0].rivals(), order)
@@ -72,7 +73,7 @@ func TestAServerCannotNameLimitsWithoutEnd(t *testing.T) {
 
 func TestAStreamIsCountedWhenItEnds(t *testing.T) {
 	l := spent(2)
-	answer := Answer{Outcome: Streaming, Cost: -1, Readings: []Reading{left(Tokens, limit, limit)}}
+	answer := Answer{Outcome: Streaming, Readings: []Reading{left(Tokens, limit, limit)}}
 	a := l.Admit(at(120), defaults, costs(1000))
 	l.Observe(at(121), defaults, a, answer)
 	assert.InDelta(t, limit, l.Predictor.Limits(at(121))[0].Remaining, 0)

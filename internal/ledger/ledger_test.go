@@ -39,7 +39,7 @@ func play(t *testing.T, seed uint64, between func(*Ledger)) (waits []time.Durati
 		}
 		for len(open) > 0 && (random.IntN(2) == 0 || now.After(epoch.Add(14*time.Minute))) {
 			i := random.IntN(len(open))
-			a := Answer{Outcome: []Outcome{Served, Served, Streaming, Streaming, Failed, Limited}[random.IntN(6)], Cost: -1, Readings: []Reading{
+			a := Answer{Outcome: []Outcome{Served, Served, Streaming, Streaming, Failed, Limited}[random.IntN(6)], Cost: open[i].Cost, Readings: []Reading{
 				{Resource: Requests, Window: time.Minute, Limit: 100, Remaining: 50 + random.Int64N(50)},
 				{Resource: Tokens, Window: time.Minute, Limit: 5000, Remaining: 2000 + random.Int64N(3000)},
 			}}

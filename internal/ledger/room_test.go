@@ -14,13 +14,13 @@ func left(resource string, limit, remaining int64) Reading {
 	return Reading{Resource: resource, Window: time.Minute, Limit: limit, Remaining: remaining}
 }
 
-func served(readings ...Reading) Answer { return Answer{Outcome: Served, Cost: -1, Readings: readings} }
+func served(readings ...Reading) Answer { return Answer{Outcome: Served, Readings: readings} }
 
-func limitedBy(r Reading) Answer { return Answer{Outcome: Limited, Cost: -1, Readings: []Reading{r}} }
+func limitedBy(r Reading) Answer { return Answer{Outcome: Limited, Readings: []Reading{r}} }
 
 // call sends a at one second, and has it answered at another.
 func (l *Ledger) call(sent, answered float64, a Attempt, answer Answer) {
-	answer.Date = at(answered).Truncate(time.Second)
+	answer.Cost, answer.Date = a.Cost, at(answered).Truncate(time.Second)
 	a = l.Admit(at(sent), defaults, a)
 	l.Observe(at(answered), defaults, a, answer)
 	l.Settle(at(answered), defaults, a, answer, a.Cost)

@@ -60,10 +60,17 @@ func (r *Registry) Acquire(ctx context.Context, key Key, c Call) (*Lease, error)
 // Estimate is what the lease has reserved.
 func (l *Lease) Estimate() ledger.Estimate { return l.attempt.Estimate }
 
-// Observe teaches the quota from the head of the response.
+// Observe teaches the quota from the head of the response. A negative cost is
+// estimated afresh, since others' answers may have taught much during its flight.
 func (l *Lease) Observe(a ledger.Answer) {
-	l.answer = a
-	l.gate.update(func() { l.gate.keeper.Observe(l.attempt, a) })
+	g := l.gate
+	g.update(func() {
+		if a.Cost < 0 {
+			a.Cost = g.estimator.Estimate(l.call.Size).Cost
+		}
+		l.answer = a
+		g.keeper.Observe(l.attempt, a)
+	})
 }
 
 // Settle frees the lease and charges what the attempt cost. The usage is zero if none was reported.
