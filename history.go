@@ -32,6 +32,7 @@ type history struct {
 	failedAt time.Time
 	failedOn []quota.Key
 	limited  int // by a quota's 429
+	unlucky  int // while others were served
 	refused  ledger.Shortfall
 	company  bool     // other calls have been made meanwhile
 	excused  bool     // the last is not its input's fault, since others fail likewise
@@ -95,11 +96,12 @@ func (h *history) neverConnected() bool { return h.dialling.Load() && !h.connect
 // call describes the present attempt to key's quota.
 func (h *history) call(key quota.Key) quota.Call {
 	resend := slices.Contains(h.failedOn, key)
+	suspect := resend && h.suspect()
 	return quota.Call{
-		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, Refused: h.refused,
+		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, Failures: h.resends, Suspect: suspect, Refused: h.refused,
 		Movable: h.choice.movable, LookAgain: h.choice.lookAgain,
 		// After two of its quota's 429s a call goes to the back, or it would take every risk until it was lost.
-		KeepsTurn: resend && h.limited < 2,
+		KeepsTurn: resend && !suspect && h.limited < 2,
 	}
 }
 
@@ -107,7 +109,10 @@ func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
 	again := len(h.failedOn) > 0 && h.failedOn[len(h.failedOn)-1] == key
 	h.company = h.company || o.Others || again && o.Sent > h.outlook.Sent+1
 	nobodyServed := h.company && again && o.Failing >= time.Since(h.failedAt)
-	h.outlook, h.failedAt, h.excused = o, time.Now(), o.Paused || o.Flaky || nobodyServed
+	if !o.Paused && !nobodyServed {
+		h.unlucky++
+	}
+	h.outlook, h.failedAt, h.excused = o, time.Now(), o.Paused || o.BadLuck > 0 || nobodyServed
 	h.failedOn = append(slices.DeleteFunc(h.failedOn, func(k quota.Key) bool { return k == key }), key)
 	if v.Outcome != ledger.Limited {
 		return
@@ -116,4 +121,13 @@ func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
 		r := v.Readings[v.Spent]
 		h.refused = ledger.Shortfall{Resource: r.Resource, Left: min(r.Remaining, wire.MaxCount)}
 	}
+}
+
+// An input is blamed after so many failures while others were served, and as many again for each
+// that a served call has lately had: calls lost to bad luck against workers held by bad inputs.
+const suspectAfter = 4
+
+// suspect reports whether the call's failures are too many for bad luck, and so tell nothing of the server.
+func (h *history) suspect() bool {
+	return h.company && float64(h.unlucky) >= suspectAfter*(1+h.outlook.BadLuck)
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -302,6 +304,36 @@ func TestInputsThatAlwaysFailHoldNobodyForLong(t *testing.T) {
 				bad.Wait()
 			})
 		}
+	}
+}
+
+// Bad inputs gather, since they keep their workers longest, until no good call is left to show that the server is up.
+func TestWorkersThatAllHoldBadInputsGetThroughThem(t *testing.T) {
+	for name, flakeEvery := range map[string]int32{"alone": math.MaxInt32, "beside passing failures": 50} {
+		simulate(t, name, func(t *testing.T) {
+			var attempts, taken atomic.Int32
+			base := answering(func(body string, _ time.Duration) step {
+				if strings.Contains(body, "bad") || attempts.Add(1)%flakeEvery == 0 {
+					return unavailable
+				}
+				return served
+			})
+			transport := mistralrate.NewTransport(base)
+			var workers sync.WaitGroup
+			for worker := range uint64(32) {
+				workers.Go(func() {
+					for random := rand.New(rand.NewPCG(worker, 0)); taken.Add(1) <= 1500; {
+						if random.IntN(10) == 0 {
+							do(transport, say(t.Context(), "bad"))
+						} else {
+							succeed(t, transport, say(t.Context(), "good"))
+						}
+					}
+				})
+			}
+			workers.Wait()
+			assert.Less(t, time.Since(base.began), 20*time.Minute)
+		})
 	}
 }
 

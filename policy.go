@@ -15,7 +15,7 @@ const (
 	// maxRetriesOf500 is low because every 500 on record was the input's fault.
 	maxRetriesOf500 = 2
 	// A call that keeps failing while others do not is probably at fault too, and keeps its caller from other work.
-	suspectAfter, maxRetriesOfSuspect = 3, 12
+	maxRetriesOfSuspect = 12
 	// A call whose attempts have taken this long to fail, in all, is too costly to repeat more than once.
 	maxFailingTime = 4 * time.Minute
 	// Bad luck does not call for longer and longer waits: an outage is the pause's business.
@@ -32,9 +32,9 @@ type policy struct {
 	call *wire.Request
 
 	// The failures so far that have a bound of their own.
-	costly, blamed, singledOut int
-	failingTime                time.Duration
-	retries                    int // resends, less the moves to another model
+	costly, blamed int
+	failingTime    time.Duration
+	retries        int // resends, less the moves to another model
 }
 
 // retry takes a failure, and returns the wait before the next attempt if there is to be one.
@@ -65,9 +65,6 @@ func (p *policy) count(v verdict) bool {
 	if v.BlamesInput {
 		p.blamed++
 	}
-	if !p.excused {
-		p.singledOut++
-	}
 	if p.failingTime += time.Since(p.sentAt); p.retries > 0 && p.failingTime >= maxFailingTime {
 		return false
 	}
@@ -75,7 +72,7 @@ func (p *policy) count(v verdict) bool {
 	switch {
 	case v.BlamesInput && p.blamed > maxRetriesOf500 && !p.excused:
 		return false
-	case p.company && p.singledOut >= suspectAfter && !p.outlook.Flaky:
+	case p.suspect():
 		most = min(p.maxHarmlessRetries, max(most, maxRetriesOfSuspect))
 	case p.company:
 		most = p.maxHarmlessRetries

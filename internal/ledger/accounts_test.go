@@ -140,6 +140,23 @@ func TestPause(t *testing.T) {
 	}
 }
 
+func TestASuspectSaysNothingOfTheServer(t *testing.T) {
+	suspect := Attempt{Resend: true, Suspect: true}
+	after := func(a Attempt, answer Answer) *Pause {
+		var p Pause
+		for range runLength {
+			a.sent, a.turn = at(1), p.admit(at(1))
+			p.observe(at(1), defaults, a, answer)
+		}
+		return &p
+	}
+	assert.Zero(t, after(suspect, Answer{Outcome: Failed}).Strikes)
+	assert.Positive(t, after(suspect, Answer{Outcome: Limited, Spent: -1}).Strikes)
+	assert.Positive(t, after(suspect, Answer{Outcome: Failed, RetryAfter: time.Second}).Strikes)
+	assert.True(t, after(Attempt{Resend: true}, Answer{Outcome: Failed}).check(at(1), suspect).Goes())
+	assert.False(t, after(Attempt{}, Answer{Outcome: Failed}).check(at(1), suspect).Goes(), "it is held once first attempts are")
+}
+
 func TestASilentProbeIsTakenToBeServed(t *testing.T) {
 	for took, want := range map[time.Duration]time.Duration{time.Second: 5 * time.Second, 4 * time.Second: 8 * time.Second, time.Minute: 10 * time.Second} {
 		p := Pause{Strikes: 1, Run: Run{Took: took}}

@@ -19,6 +19,7 @@ type Attempt struct {
 	Billed  bool // it may cost tokens, so monthly limits apply
 	Lane    int
 	Resend  bool          // an earlier attempt of its call has failed
+	Suspect bool          // and so many, while others were served, that its input is to blame
 	Queued  bool          // a limit has held back its queue
 	Pressed bool          // or has lately
 	Held    time.Duration // for how long it has been the queue's head

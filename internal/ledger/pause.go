@@ -12,7 +12,8 @@ import (
 //
 // A quota's 429 or a Retry-After pauses everyone at once. Other failures may be
 // bad luck or a bad input, so a pause is inferred only from a run of them, and
-// it holds first attempts only if first attempts have been failing.
+// it holds first attempts only if first attempts have been failing. Suspects go
+// with those, or callers who all hold bad inputs would wait for each other.
 type Pause struct {
 	Began   time.Time `json:"began,omitzero"`    // the last strike
 	Until   time.Time `json:"until,omitzero"`    // for every attempt
@@ -75,7 +76,7 @@ func (p *Pause) Failing() bool { return p.Strikes > 0 && (p.Cause == Capacity ||
 func (p *Pause) End() time.Time { return later(p.Until, p.ResendsUntil) }
 
 func (p *Pause) spares(a Attempt) bool {
-	return p.Strikes == 0 || p.Inferred && !a.Resend && p.Run.Firsts < runLength
+	return p.Strikes == 0 || p.Inferred && (!a.Resend || a.Suspect) && p.Run.Firsts < runLength
 }
 
 func (p *Pause) forecast(now time.Time, a Attempt) Decision {
@@ -139,7 +140,8 @@ func (p *Pause) endedBy(a Attempt) bool {
 
 func (p *Pause) observe(now time.Time, policy Policy, a Attempt, answer Answer) {
 	cause := answer.Outcome.cause()
-	if answer.BlamesInput && a.Resend && p.Strikes == 0 && answer.RetryAfter == 0 {
+	blamed := a.Suspect || answer.BlamesInput && a.Resend && p.Strikes == 0
+	if blamed && cause != QuotaSpent && answer.RetryAfter == 0 {
 		cause = "" // the same input has failed again, which says nothing of others
 	}
 	switch {

@@ -20,18 +20,18 @@ type gate struct {
 	notes    notes
 
 	sync.Mutex
-	keeper         replica.Keeper
-	estimator      estimate.Estimator
-	patience       patience
-	queue          queue
-	holds          holds
-	unparking      *time.Timer // runs while any waiter is parked
-	joinedAt       time.Time   // when an attempt last came
-	movedAt        time.Time   // when the queue last admitted an attempt
-	heldAt         time.Time   // and one that had waited for a limit
-	inFlight       int
-	totals         Totals
-	resendServedAt time.Time
+	keeper    replica.Keeper
+	estimator estimate.Estimator
+	patience  patience
+	queue     queue
+	holds     holds
+	unparking *time.Timer // runs while any waiter is parked
+	joinedAt  time.Time   // when an attempt last came
+	movedAt   time.Time   // when the queue last admitted an attempt
+	heldAt    time.Time   // and one that had waited for a limit
+	inFlight  int
+	totals    Totals
+	badLuck   badLuck
 }
 
 // Head implements [replica.Line].

@@ -18,6 +18,8 @@ type Call struct {
 	Joined    time.Time        // when this one did
 	Timeout   time.Time        // when the caller has said that it will hang up; zero if it has not
 	Resend    bool             // an earlier attempt has failed on this quota
+	Failures  int              // of its earlier attempts, on any quota
+	Suspect   bool             // it has failed so often while others were served that its input is to blame
 	KeepsTurn bool             // it has waited its turn already
 	Refused   ledger.Shortfall // what its last 429 has shown of its size
 	Movable   bool             // it has somewhere else to go, and would rather be refused than held by trouble
@@ -87,7 +89,7 @@ func (l *Lease) Settle(tokens int64, u estimate.Usage) {
 		case l.answer.Outcome == ledger.Served || l.answer.Outcome == ledger.Streaming:
 			g.patience.served(now.Sub(l.left))
 			if l.call.Resend {
-				g.resendServedAt = now
+				g.badLuck.served(now, l.call.Failures)
 			}
 		}
 		g.inFlight--
@@ -104,8 +106,6 @@ func (l *Lease) Count(add func(*Totals)) {
 	add(&l.gate.totals)
 }
 
-const flakyFor = 5 * time.Minute
-
 // An Outlook is what a resend would meet.
 type Outlook struct {
 	Wait    time.Duration // the least that it would queue
@@ -114,7 +114,7 @@ type Outlook struct {
 	Others  bool          // other calls are queued or in flight
 	Sent    int64         // attempts that the quota has admitted here, in all
 	Failing time.Duration // for how long no attempt has been served
-	Flaky   bool          // a resend has lately been served, so failures are passing ones
+	BadLuck float64       // the most failures after which a call has lately been served
 }
 
 // Outlook is for after Observe, and counts the lease among the others until Settle.
@@ -128,7 +128,7 @@ func (l *Lease) Outlook() Outlook {
 	o := Outlook{
 		Wait: v.Ledger.Forecast(v.Now, g.policy, resend, ledger.Backlog{}).Wait, Sent: g.totals.Requests,
 		GiveUp: g.giveUpAt(v, &l.waiter), Others: g.queue.len() > 0 || g.inFlight > 0,
-		Paused: pause.Strikes > 0, Flaky: time.Since(g.resendServedAt) < flakyFor,
+		Paused: pause.Strikes > 0, BadLuck: g.badLuck.worst(time.Now()),
 	}
 	if !pause.Run.Since.IsZero() {
 		o.Failing = v.Now.Sub(pause.Run.Since)

@@ -112,7 +112,7 @@ func (q *queue) letPass(head *waiter) bool {
 	return true
 }
 
-// untried returns a first attempt from the most urgent lane that has one at that end, or nil.
+// untried returns a first attempt, or a suspect, from the most urgent lane that has one at that end, or nil.
 func (q *queue) untried(newest bool) *waiter {
 	for i := range q.lanes {
 		ends := [...]*waiter{waiterAt(q.lanes[i].arrived.Front()), waiterAt(q.lanes[i].arrived.Back()), waiterAt(q.lanes[i].aside.Back())}
@@ -120,7 +120,7 @@ func (q *queue) untried(newest bool) *waiter {
 			ends[0], ends[1] = ends[1], ends[0]
 		}
 		for _, w := range ends {
-			if w != nil && !w.call.Resend {
+			if w != nil && (!w.call.Resend || w.call.Suspect) {
 				return w
 			}
 		}

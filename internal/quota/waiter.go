@@ -59,6 +59,7 @@ func (w *waiter) Attempt() ledger.Attempt { return w.attemptAt(time.Now()) }
 func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	g := w.gate
 	a := ledger.Attempt{Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Resend: w.call.Resend}
+	a.Suspect = w.call.Suspect
 	a.Refused, a.Overdue = w.call.Refused, g.queue.passes[w.call.Lane] >= maxPasses
 	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
 	a.Queued, a.Held = len(g.holds) > 0, min(now.Sub(w.joined), now.Sub(g.movedAt))
