@@ -130,7 +130,7 @@ func TestPause(t *testing.T) {
 			)
 			for _, try := range c.tries {
 				a := Attempt{Resend: try.resend, sent: at(try.at)}
-				a.turn, now = p.admit(a.sent), a.sent.Add(time.Second/10)
+				a.turn, now = p.admit(a.sent, a), a.sent.Add(time.Second/10)
 				p.observe(now, defaults, a, try.answer)
 			}
 			assert.Equal(t, c.first, p.check(now, Attempt{}).Wait)
@@ -145,7 +145,7 @@ func TestASuspectSaysNothingOfTheServer(t *testing.T) {
 	after := func(a Attempt, answer Answer) *Pause {
 		var p Pause
 		for range runLength {
-			a.sent, a.turn = at(1), p.admit(at(1))
+			a.sent, a.turn = at(1), p.admit(at(1), a)
 			p.observe(at(1), defaults, a, answer)
 		}
 		return &p
@@ -155,12 +155,21 @@ func TestASuspectSaysNothingOfTheServer(t *testing.T) {
 	assert.Positive(t, after(suspect, Answer{Outcome: Failed, RetryAfter: time.Second}).Strikes)
 	assert.True(t, after(Attempt{Resend: true}, Answer{Outcome: Failed}).check(at(1), suspect).Goes())
 	assert.False(t, after(Attempt{}, Answer{Outcome: Failed}).check(at(1), suspect).Goes(), "it is held once first attempts are")
+	assert.False(t, after(Attempt{}, Answer{Outcome: Failed}).admit(at(9), suspect).probe)
+}
+
+func TestAProbeThatLeavesAsThePauseBeginsIsHeard(t *testing.T) {
+	p := Pause{Began: epoch, Strikes: 1, Inferred: true, Run: Run{Since: epoch}}
+	a := Attempt{sent: epoch}
+	a.turn = p.admit(epoch, a)
+	p.observe(at(1), defaults, a, Answer{Outcome: Failed})
+	assert.True(t, p.admit(at(9), Attempt{Resend: true}).probe, "its failure was taken for silence")
 }
 
 func TestASilentProbeIsTakenToBeServed(t *testing.T) {
 	for took, want := range map[time.Duration]time.Duration{time.Second: 5 * time.Second, 4 * time.Second: 8 * time.Second, time.Minute: 10 * time.Second} {
 		p := Pause{Strikes: 1, Run: Run{Took: took}}
-		assert.True(t, p.admit(epoch).probe)
+		assert.True(t, p.admit(epoch, Attempt{}).probe)
 		assert.Equal(t, Decision{Wait: want, Limit: "probe"}, p.check(epoch, Attempt{}))
 	}
 }
@@ -169,7 +178,7 @@ func TestFailuresAmongAttemptsUnderWayAreNoOutage(t *testing.T) {
 	var p Pause
 	for i := range 100 {
 		a := Attempt{sent: at(float64(i))}
-		if a.turn = p.admit(a.sent); i%3 != 0 {
+		if a.turn = p.admit(a.sent, a); i%3 != 0 {
 			p.observe(a.sent, defaults, a, Answer{Outcome: Busy})
 		}
 	}

@@ -82,7 +82,7 @@ func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
 func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
 	l.Ceilings.admit(now, p, a)
-	a.sent, a.turn, a.doomed = now, l.Pause.admit(now), l.Predictor.dooms(a)
+	a.sent, a.turn, a.doomed = now, l.Pause.admit(now, a), l.Predictor.dooms(a)
 	a.mark = l.Predictor.admit(now, a, l.Load)
 	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.uncounted()})
 	return a

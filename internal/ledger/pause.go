@@ -112,11 +112,12 @@ type turn struct {
 	place int // among the attempts sent during a run
 }
 
-func (p *Pause) admit(now time.Time) turn {
+func (p *Pause) admit(now time.Time, a Attempt) turn {
 	if p.Run.Failures > 0 {
 		p.Run.Sent++
 	}
-	t := turn{probe: p.Strikes > 0 && p.ProbeAt.IsZero(), place: p.Run.Sent}
+	// A suspect may be slow to fail, and its silence would then pass for an answer.
+	t := turn{probe: p.Strikes > 0 && p.ProbeAt.IsZero() && !a.Suspect, place: p.Run.Sent}
 	if p.Strikes > 0 {
 		p.LastProbeAt = now
 	}
@@ -127,8 +128,11 @@ func (p *Pause) admit(now time.Time) turn {
 }
 
 // isNews reports whether the answer to a tells of the time after the last
-// strike. Attempts that were already in flight belong to that one.
-func (p *Pause) isNews(a Attempt) bool { return a.sent.After(p.Began) }
+// strike. Attempts that were already in flight belong to that one. Its probe
+// does not, though it may have left before the clock had moved on.
+func (p *Pause) isNews(a Attempt) bool {
+	return a.sent.After(p.Began) || a.probe && a.sent.Equal(p.ProbeAt)
+}
 
 // endedBy reports whether it ends the pause, or the run, that a was served.
 func (p *Pause) endedBy(a Attempt) bool {

@@ -57,7 +57,7 @@ func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 	g.sortOut(v)
 	var probe *waiter
 	if pause := &v.Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
-		// An input that always fails must not be the probe, and neither must a run of them.
+		// A resend may hold an input that always fails, and so may a run of new calls.
 		probe = g.queue.untried(pause.Strikes%2 == 1)
 	}
 	if probe != nil && !yield(probe) {

@@ -112,7 +112,8 @@ func (q *queue) letPass(head *waiter) bool {
 	return true
 }
 
-// untried returns a first attempt, or a suspect, from the most urgent lane that has one at that end, or nil.
+// untried returns a first attempt from the most urgent lane that has one at that end, or nil.
+// A suspect will do too: a pause holds it no longer, and it must not hide those behind it.
 func (q *queue) untried(newest bool) *waiter {
 	for i := range q.lanes {
 		ends := [...]*waiter{waiterAt(q.lanes[i].arrived.Front()), waiterAt(q.lanes[i].arrived.Back()), waiterAt(q.lanes[i].aside.Back())}
