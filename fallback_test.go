@@ -224,3 +224,18 @@ func TestABusyFallbackNeverStandsIdle(t *testing.T) {
 		assert.Less(t, time.Since(base.began), 110*time.Second)
 	})
 }
+
+func TestAnOutageOfEveryModelBlamesNoInput(t *testing.T) {
+	for name, c := range map[string]struct {
+		others  []string
+		callers int
+	}{
+		"two callers":    {[]string{"spare"}, 2},
+		"eight callers":  {[]string{"spare"}, 8},
+		"many fallbacks": {[]string{"a", "b", "c"}, 16},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			burst(t, mistralrate.NewTransport(failingUntil(150*time.Second, unavailable), mistralrate.WithFallbacks("m", c.others...)), c.callers)
+		})
+	}
+}

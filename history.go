@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/http/httptrace"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -29,14 +28,19 @@ type history struct {
 
 	// The throttle's word on the failures so far.
 	outlook  quota.Outlook
-	failedAt time.Time
-	failedOn []quota.Key
-	limited  int // by a quota's 429
-	unlucky  int // while others were served
+	failedOn map[quota.Key]lastFailure // of the call's model and its fallbacks, at most
+	limited  int                       // by a quota's 429
+	unlucky  int                       // while others were served
 	refused  ledger.Shortfall
 	company  bool     // other calls have been made meanwhile
 	excused  bool     // the last is not its input's fault, since others fail likewise
 	unfit    []string // fallback models that have rejected the call
+}
+
+// A lastFailure is when a quota last failed a call, and how many attempts it had admitted by then.
+type lastFailure struct {
+	at   time.Time
+	sent int64
 }
 
 type historyKey struct{}
@@ -95,7 +99,7 @@ func (h *history) neverConnected() bool { return h.dialling.Load() && !h.connect
 
 // call describes the present attempt to key's quota.
 func (h *history) call(key quota.Key) quota.Call {
-	resend := slices.Contains(h.failedOn, key)
+	_, resend := h.failedOn[key]
 	suspect := resend && h.suspect()
 	return quota.Call{
 		Began: h.began, Joined: h.joined, Timeout: h.timeout, Resend: resend, Failures: h.resends, Suspect: suspect, Refused: h.refused,
@@ -106,14 +110,18 @@ func (h *history) call(key quota.Key) quota.Call {
 }
 
 func (h *history) noteFailure(key quota.Key, v verdict, o quota.Outlook) {
-	again := len(h.failedOn) > 0 && h.failedOn[len(h.failedOn)-1] == key
-	h.company = h.company || o.Others || again && o.Sent > h.outlook.Sent+1
-	nobodyServed := h.company && again && o.Failing >= time.Since(h.failedAt)
-	if !o.Paused && !nobodyServed {
+	last, again := h.failedOn[key]
+	h.company = h.company || o.Others || again && o.Sent > last.sent+1
+	nobodyServed := again && o.Failing >= time.Since(last.at)
+	// A first failure counts once, however many models the call may move to.
+	if !o.Paused && (len(h.failedOn) == 0 || again && !nobodyServed) {
 		h.unlucky++
 	}
-	h.outlook, h.failedAt, h.excused = o, time.Now(), o.Paused || o.BadLuck > 0 || nobodyServed
-	h.failedOn = append(slices.DeleteFunc(h.failedOn, func(k quota.Key) bool { return k == key }), key)
+	h.outlook, h.excused = o, o.Paused || o.BadLuck > 0 || h.company && nobodyServed
+	if h.failedOn == nil {
+		h.failedOn = map[quota.Key]lastFailure{}
+	}
+	h.failedOn[key] = lastFailure{time.Now(), o.Sent}
 	if v.Outcome != ledger.Limited {
 		return
 	}

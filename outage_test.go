@@ -307,6 +307,43 @@ func TestInputsThatAlwaysFailHoldNobodyForLong(t *testing.T) {
 	}
 }
 
+func TestACallThatMetAnOutageAloneIsNotBlamedForIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(failingUntil(150*time.Second, unavailable))
+		var first sync.WaitGroup
+		first.Go(func() { succeed(t, transport, chat(t.Context(), "m")) })
+		time.Sleep(15 * time.Second)
+		burst(t, transport, 8)
+		first.Wait()
+	})
+}
+
+func TestAnOpenStreamTellsOfTheBadLuckThatItHad(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var mu sync.Mutex
+		failures := map[string]int{chatBody("m", "stream"): 4, chatBody("m", "unlucky"): 13}
+		transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
+			mu.Lock()
+			defer mu.Unlock()
+			if failures[body]--; failures[body] >= 0 {
+				return unavailable
+			}
+			return step{headers: served.headers + "content-type: text/event-stream", body: "data: {}\n\n"}
+		}), mistralrate.WithBackoff(10*time.Millisecond, time.Second))
+		stream, err := transport.RoundTrip(say(t.Context(), "stream"))
+		require.NoError(t, err)
+		defer func() { _ = stream.Body.Close() }()
+
+		var calls sync.WaitGroup
+		calls.Go(func() { succeed(t, transport, say(t.Context(), "unlucky")) })
+		for range 500 {
+			time.Sleep(7 * time.Millisecond)
+			succeed(t, transport, say(t.Context(), "lucky"))
+		}
+		calls.Wait()
+	})
+}
+
 // Bad inputs gather, since they keep their workers longest, until no good call is left to show that the server is up.
 func TestWorkersThatAllHoldBadInputsGetThroughThem(t *testing.T) {
 	for name, flakeEvery := range map[string]int32{"alone": math.MaxInt32, "beside passing failures": 50} {
