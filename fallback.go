@@ -102,7 +102,7 @@ func (s *search) run(models []string) (*http.Response, error) {
 		if slices.Contains(s.history.unfit, model) {
 			continue
 		}
-		if s.history.spent && s.history.resends >= s.maxHarmlessRetries {
+		if s.history.spent && s.history.resends >= s.maxResends {
 			break
 		}
 		resp, err := s.send(model, choice{movable: true, lookAgain: s.queueFor()})

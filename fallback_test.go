@@ -233,6 +233,7 @@ func TestAnOutageOfEveryModelBlamesNoInput(t *testing.T) {
 		"two callers":    {[]string{"spare"}, 2},
 		"eight callers":  {[]string{"spare"}, 8},
 		"many fallbacks": {[]string{"a", "b", "c"}, 16},
+		"many moves":     {[]string{"a", "b", "c"}, 2},
 	} {
 		simulate(t, name, func(t *testing.T) {
 			burst(t, mistralrate.NewTransport(failingUntil(150*time.Second, unavailable), mistralrate.WithFallbacks("m", c.others...)), c.callers)

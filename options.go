@@ -36,6 +36,7 @@ type config struct {
 
 	maxRetries             int // of any call
 	maxHarmlessRetries     int // of failures that did no work, while other calls are made
+	maxResends             int // retries and moves to another model together
 	minBackoff, maxBackoff time.Duration
 	maxRetryAfter          time.Duration
 	stallTimeout           time.Duration
@@ -62,7 +63,8 @@ func newConfig(opts []Option) (*config, error) {
 	c := &config{
 		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{}, fallbacks: map[string][]string{},
 		maxQueue:   50_000,
-		maxRetries: 5, maxHarmlessRetries: 30, minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
+		maxRetries: 5, maxHarmlessRetries: 30, maxResends: 120,
+		minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
 		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
 		alertThreshold: 0.8, refusalLog: newBoundedLog(), leaverLog: newBoundedLog(), fallbackLog: newBoundedLog(),
 	}
@@ -223,7 +225,7 @@ func WithMaxOutage(d time.Duration) Option {
 // backoff then stops at 8 times the first. With it, every backoff grows to the longest.
 func WithMaxRetries(n int) Option {
 	return Option{"WithMaxRetries", func(c *config) error {
-		c.maxRetries, c.maxHarmlessRetries = n, n
+		c.maxRetries, c.maxHarmlessRetries, c.maxResends = n, n, n
 		return check(n >= 0, "%d is negative", n)
 	}}
 }

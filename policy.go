@@ -77,7 +77,7 @@ func (p *policy) count(v verdict) bool {
 	case p.company:
 		most = p.maxHarmlessRetries
 	}
-	return p.retries < most && p.resends < p.maxHarmlessRetries && p.costly <= p.maxRetries
+	return p.retries < most && p.resends < p.maxResends && p.costly <= p.maxRetries
 }
 
 func (p *policy) backoff(v verdict) time.Duration {
