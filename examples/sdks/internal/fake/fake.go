@@ -16,7 +16,10 @@ import (
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
-const answer = "Bonjour from the fake API."
+const (
+	answer = "Bonjour from the fake API."
+	window = 2 * time.Second
+)
 
 // An API is a running server.
 type API struct {
@@ -29,9 +32,9 @@ func start(c mistraltest.Config) API {
 	return API{httptest.NewServer(api), api.Counts}
 }
 
-// limited allows each model 10 requests in two seconds.
+// limited allows each model 10 requests in a window.
 func limited() API {
-	return start(mistraltest.Config{Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 10, Window: 2 * time.Second}}})
+	return start(mistraltest.Config{Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 10, Window: window}}})
 }
 
 // Refusing answers every request with a 429 that asks for a short wait.
@@ -71,6 +74,9 @@ func AssertBurstIsServed(t *testing.T, connect func(url string) Client) {
 	api := limited()
 	defer api.Close()
 	c := connect(api.URL)
+	// The server's date is cut to the second, so a first burst that straddles
+	// one misplaces so short a window. The count of 429s must not hang on that.
+	time.Sleep(time.Until(time.Now().Truncate(window).Add(window)))
 	var calls sync.WaitGroup
 	for range 12 {
 		for _, ask := range []func() (string, error){c.Chat, c.Stream} {
