@@ -36,6 +36,17 @@ func simulate(t *testing.T, name string, test func(t *testing.T)) {
 	})
 }
 
+// after is time.After, with no timer for no wait: in Go 1.26, timers that are
+// already due can crash the race detector when a bubble's goroutines read them at once.
+func after(d time.Duration) <-chan time.Time {
+	if d > 0 {
+		return time.After(d)
+	}
+	due := make(chan time.Time)
+	close(due)
+	return due
+}
+
 type roundTripFunc func(*http.Request) (*http.Response, error)
 
 func (f roundTripFunc) RoundTrip(req *http.Request) (*http.Response, error) { return f(req) }
@@ -100,7 +111,7 @@ func (r *recorder) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	s := r.steps[min(n, len(r.steps)-1)]
 	select {
-	case <-time.After(s.takes):
+	case <-after(s.takes):
 	case <-req.Context().Done():
 		return nil, req.Context().Err()
 	}

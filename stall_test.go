@@ -32,7 +32,7 @@ func (t *trickle) Read(p []byte) (int, error) {
 		return 0, t.err
 	}
 	select {
-	case <-time.After(t.waits[0]):
+	case <-after(t.waits[0]):
 	case <-t.closed:
 		return 0, io.ErrClosedPipe
 	}
