@@ -46,6 +46,9 @@ const (
 	Unsent                   // admitted, but the caller had left
 )
 
+// Accepted reports whether the server has taken the attempt on, be it done or still streaming.
+func (o Outcome) Accepted() bool { return o == Served || o == Streaming }
+
 // cause is empty unless the server has turned the attempt away.
 func (o Outcome) cause() Cause {
 	switch o {

@@ -25,7 +25,7 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 	p.read(now, a, answer, load, pause.isNews(a) && pause.Strikes == 0)
 
 	switch {
-	case answer.Outcome == Served || answer.Outcome == Streaming:
+	case answer.Outcome.Accepted():
 		if pause.endedBy(a) {
 			p.Inferred.recover(a.sent)
 		}
@@ -82,7 +82,7 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 		}
 		p.Counted[k] += p.readOne(now, s, expected)
 	}
-	if answer.Outcome == Served || answer.Outcome == Streaming {
+	if answer.Outcome.Accepted() {
 		p.Meters = slices.DeleteFunc(p.Meters, func(m *meter) bool {
 			windows := now.Sub(m.ReadAt) / m.memory()
 			m.Stale = windows >= staleWindows

@@ -149,7 +149,7 @@ func (p *Pause) observe(now time.Time, policy Policy, a Attempt, answer Answer) 
 		cause = "" // the same input has failed again, which says nothing of others
 	}
 	switch {
-	case answer.Outcome == Served || answer.Outcome == Streaming:
+	case answer.Outcome.Accepted():
 		if p.endedBy(a) {
 			*p = Pause{Began: p.Began}
 		}

@@ -71,15 +71,11 @@ func (l *Lease) Observe(a ledger.Answer) {
 			a.Cost = g.estimator.Estimate(l.call.Size).Cost
 		}
 		l.answer = a
-		if l.served() && l.call.Resend {
+		if a.Outcome.Accepted() && l.call.Resend {
 			g.badLuck.served(time.Now(), l.call.Failures)
 		}
 		g.keeper.Observe(l.attempt, a)
 	})
-}
-
-func (l *Lease) served() bool {
-	return l.answer.Outcome == ledger.Served || l.answer.Outcome == ledger.Streaming
 }
 
 // Settle frees the lease and charges what the attempt cost. The usage is zero if none was reported.
@@ -93,7 +89,7 @@ func (l *Lease) Settle(tokens int64, u estimate.Usage) {
 		switch now := time.Now(); {
 		case !reported && l.limit != "" && errors.Is(l.ctx.Err(), context.Canceled):
 			g.patience.hungUp(now, now.Sub(l.call.Began))
-		case l.served():
+		case l.answer.Outcome.Accepted():
 			g.patience.served(now.Sub(l.left))
 		}
 		g.inFlight--
