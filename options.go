@@ -36,7 +36,7 @@ type config struct {
 
 	maxRetries             int // of any call
 	maxHarmlessRetries     int // of failures that did no work, while other calls are made
-	maxResends             int // retries and moves to another model together
+	maxResends             int // retries and moves together; by default, every harmless retry on each of four models
 	minBackoff, maxBackoff time.Duration
 	maxRetryAfter          time.Duration
 	stallTimeout           time.Duration
@@ -223,6 +223,7 @@ func WithMaxOutage(d time.Duration) Option {
 // WithMaxRetries caps how often a call may be sent again. Without it the cap is
 // 5, or 30 for failures that did no work while other calls are being made, whose
 // backoff then stops at 8 times the first. With it, every backoff grows to the longest.
+// Moves to a fallback model count against n; without it, moves and retries together stop at 120.
 func WithMaxRetries(n int) Option {
 	return Option{"WithMaxRetries", func(c *config) error {
 		c.maxRetries, c.maxHarmlessRetries, c.maxResends = n, n, n
