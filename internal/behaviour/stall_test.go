@@ -1,4 +1,4 @@
-package mistralrate_test
+package behaviour_test
 
 import (
 	"context"
