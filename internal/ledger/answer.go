@@ -24,6 +24,7 @@ type Reading struct {
 	Limit     int64
 	Remaining int64
 	Reset     time.Duration // until the window ends; zero if the server does not say
+	FullIn    time.Duration // until the limit is whole again, if it is a token bucket; otherwise zero
 	Cost      int64         // of this call, unless in tokens; zero if the server does not say
 	Tool      bool          // limits a tool, so it never holds back the model
 }

@@ -62,7 +62,7 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 		k := kindOf(r.Resource)
 		s := sample{resource: r.Resource, cost: r.Cost, tool: r.Tool, busy: a.Queued || load.Unanswered > 0}
 		s.Sample = tally.Sample{
-			Limit: r.Limit, Remaining: r.Remaining, Window: r.Window, Reset: r.Reset,
+			Limit: r.Limit, Remaining: r.Remaining, Window: r.Window, Reset: r.Reset, FullIn: r.FullIn,
 			Resets:  k == kindRequests, // as they do today
 			Sent:    a.sent,
 			Date:    answer.Date,

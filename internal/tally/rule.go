@@ -45,6 +45,7 @@ type Sample struct {
 	Limit, Remaining int64
 	Window           time.Duration // zero if the server does not say
 	Reset            time.Duration // until the window ends; likewise
+	FullIn           time.Duration // until the limit is whole again, if it is a token bucket; otherwise zero
 	Asked            bool          // Reset is from Retry-After, and says nothing of the window's length
 	Resets           bool          // such a count is likely to empty all at once
 
