@@ -1,6 +1,7 @@
 package mistraltest
 
 import (
+	"cmp"
 	"encoding/base64"
 	"fmt"
 	"strings"
@@ -90,12 +91,15 @@ func speechBody(j *job, _ time.Time) string {
 	return fmt.Sprintf(`{"audio_data":%q}`, base64.StdEncoding.EncodeToString([]byte(j.reply.Text)))
 }
 
-func agentBody(j *job, _ time.Time) string {
-	return fmt.Sprintf(`{"id":%s,"object":"agent","model":%s}`, quote(j.id), quote(j.keep.model))
+func agentBody(j *job, now time.Time) string {
+	return fmt.Sprintf(`{"id":%s,"object":"agent","model":%s,"name":%s,"version":0,"versions":[0],"created_at":%q,"updated_at":%[4]q,"deployment_chat":false,"source":"api"}`,
+		quote(j.id), quote(j.keep.model), quote(j.name), now.UTC().Format(time.RFC3339))
 }
 
 func fileBody(j *job, now time.Time) string {
-	return fmt.Sprintf(`{"id":%s,"object":"file","bytes":%d,"created_at":%d}`, quote(j.id), size(j), now.Unix())
+	sampleType := cmp.Or(map[string]string{"batch": "batch_request", "ocr": "ocr_input"}[j.purpose], "instruct")
+	return fmt.Sprintf(`{"id":%s,"object":"file","bytes":%d,"created_at":%d,"filename":%s,"purpose":%s,"sample_type":%q,"source":"upload"}`,
+		quote(j.id), size(j), now.Unix(), quote(j.name), quote(cmp.Or(j.purpose, "fine-tune")), sampleType)
 }
 
 func size(j *job) int { return len(strings.Join(j.Texts, "")) }

@@ -16,6 +16,8 @@ const (
 // A request is the body of any route.
 type request struct {
 	Model     string
+	Name      string // of an agent or a file
+	Purpose   string // of a file
 	Agent     string `json:"agent_id"`
 	Stream    bool
 	MaxTokens int64 `json:"max_tokens"`
@@ -54,7 +56,7 @@ func (s *Server) read(r *http.Request) (*job, *Fault) {
 	if problem == nil && p.model == "" && route.name != filesRoute {
 		problem = invalid("The body is not a JSON request that names a model")
 	}
-	j := &job{route: route, keep: p, Call: Call{
+	j := &job{route: route, keep: p, name: body.Name, purpose: body.Purpose, Call: Call{
 		Header: r.Header, Route: route.name, Stream: body.Stream, MaxTokens: cmp.Or(body.MaxTokens, body.Args.MaxTokens),
 		Choices: int(choices), Texts: p.texts, Images: p.images, Embedding: route.name == embeddingsRoute,
 	}}
@@ -98,8 +100,10 @@ func (b *request) readForm(r *http.Request) error {
 			b.Model = value.String()
 		case "stream":
 			b.Stream = strings.EqualFold(value.String(), "true")
+		case "purpose":
+			b.Purpose = value.String()
 		case "file", "file_url":
-			b.Input.texts = []string{value.String()}
+			b.Name, b.Input.texts = part.FileName(), []string{value.String()}
 		case "file_id":
 			b.Input.files = []string{value.String()}
 		}

@@ -118,6 +118,8 @@ type job struct {
 	reply Reply
 	id    string // under which it is stored, if its route stores it
 	keep  prompt
+
+	name, purpose string // of a new agent or file, for the answer to repeat
 }
 
 // ServeHTTP implements [http.Handler].
