@@ -3,8 +3,12 @@ package main
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
+	"net/http"
+	"regexp"
+	"strings"
 	"time"
 
 	"github.com/mistralrate/mistralrate/examples/internal/demo"
@@ -31,8 +35,8 @@ type sender struct {
 }
 
 func (s sender) sendAll(ctx context.Context, jobs []job) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
 	progress := demo.StartProgress(s.progress, "prompts", len(jobs))
 	defer progress.Stop()
 
@@ -46,7 +50,7 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 			}
 			select {
 			case started <- done:
-				go func(done chan<- result) { done <- s.send(ctx, j, progress) }(done)
+				go func(done chan<- result) { done <- s.send(ctx, j, progress, stop) }(done)
 				time.Sleep(time.Millisecond) // so that jobs join the queue in the file's order
 			case <-ctx.Done():
 				return
@@ -70,16 +74,22 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 			cause = fmt.Sprintf("; line %d failed with: %s", r.Line, r.Error)
 		}
 	}
+	if err := context.Cause(ctx); blocksEveryCall(err) {
+		cause = "; stopped, since the key is refused or its money is spent: " + err.Error()
+	}
 	if unsent := len(jobs) - written; failed+unsent > 0 {
 		return fmt.Errorf("of %d prompts, %d failed and %d did not finish%s", len(jobs), failed, unsent, cause)
 	}
 	return nil
 }
 
-func (s sender) send(ctx context.Context, j job, progress *demo.Progress) result {
+func (s sender) send(ctx context.Context, j job, progress *demo.Progress, stop context.CancelCauseFunc) result {
 	response, err := s.client.Post(ctx, j.route, j.body)
 	if err != nil && ctx.Err() != nil {
 		return result{interrupted: true}
+	}
+	if blocksEveryCall(err) {
+		stop(err)
 	}
 	progress.Step()
 	if err == nil && !json.Valid(response) {
@@ -92,11 +102,21 @@ func (s sender) send(ctx context.Context, j job, progress *demo.Progress) result
 	r := result{job: j}
 	if answer, err := demo.Answer(response); err == nil {
 		r.Answer = &answer
-	} else if j.route == demo.ChatRoute {
+	} else if strings.HasSuffix(j.route, "/completions") {
 		r.Error = err.Error()
 	}
 	if j.Prompt == "" { // a body may ask for more than text: tool calls, vectors, several choices
 		r.Response = response
 	}
 	return r
+}
+
+var moneySpent = regexp.MustCompile(`(?i)insufficient_quota|budget_exceeded|spend(ing)?.limit`)
+
+// blocksEveryCall reports whether err is about the key or its money. A 403 is
+// not, since it may be about one line's model or content.
+func blocksEveryCall(err error) bool {
+	refusal, ok := errors.AsType[*demo.StatusError](err)
+	return ok && (refusal.Status == http.StatusUnauthorized || refusal.Status == http.StatusPaymentRequired ||
+		refusal.Status == http.StatusTooManyRequests && moneySpent.MatchString(refusal.Error()))
 }

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -29,6 +30,14 @@ type Client struct {
 	URL, Key, Model string
 	Stream          bool
 }
+
+// A StatusError is a response whose status is not 200.
+type StatusError struct {
+	Status int
+	text   string
+}
+
+func (e *StatusError) Error() string { return e.text }
 
 type message struct {
 	Role    string `json:"role"`
@@ -77,7 +86,7 @@ func (c Client) Post(ctx context.Context, route string, body []byte) ([]byte, er
 	case err != nil:
 		return nil, err
 	case resp.StatusCode != http.StatusOK:
-		return nil, fmt.Errorf("%s: %.300s", resp.Status, body)
+		return nil, &StatusError{resp.StatusCode, fmt.Sprintf("%s: %.300s", resp.Status, body)}
 	case len(body) > maxResponse:
 		return nil, fmt.Errorf("the response is over %d MiB", maxResponse>>20)
 	}
@@ -86,10 +95,21 @@ func (c Client) Post(ctx context.Context, route string, body []byte) ([]byte, er
 
 // Answer returns the text of a chat's response.
 func Answer(response []byte) (string, error) {
-	answer := gjson.GetBytes(response, "choices.0.message.content")
-	if !answer.Exists() {
+	if gjson.GetBytes(response, `choices.#(finish_reason=="error")`).Exists() {
+		return "", errors.New(`the model failed before it finished: finish_reason is "error"`)
+	}
+	choice := gjson.GetBytes(response, "choices.0")
+	reply := choice.Get("message")
+	// When Mistral runs a tool, the choice lists every turn, and the model's last one is the reply.
+	for _, turn := range choice.Get("messages").Array() {
+		if turn.Get("role").Str != "tool" {
+			reply = turn
+		}
+	}
+	if !reply.IsObject() {
 		return "", fmt.Errorf("the response holds no answer: %.300s", response)
 	}
+	answer := reply.Get("content")
 	if !answer.IsArray() {
 		return answer.String(), nil
 	}
