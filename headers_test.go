@@ -30,9 +30,11 @@ func TestReadHeaders(t *testing.T) {
 		"x-ratelimit-limit-tokens-month: 200000000000\nX-RATELIMIT-REMAINING-TOKENS-MONTH: 5": {{Resource: "tokens", Window: ledger.MonthWindow, Limit: 200e9, Remaining: 5}},
 		"x-ratelimit-limit-req-60-second: 9\nx-ratelimit-remaining-req-60-second: 12":         {{Resource: "requests", Window: time.Minute, Limit: 9, Remaining: 9}},
 		"x-ratelimit-limit: 9\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 1.5":              {{Resource: "requests", Limit: 9, Remaining: 1, Reset: 1500 * time.Millisecond}},
+		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: -1":               {{Resource: "requests", Window: time.Minute, Limit: 9}},
 
 		"x-ratelimit-limit-req-minute: 9":                                                   nil,
-		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: -1":             nil,
+		"x-ratelimit-limit-req-minute: -1\nx-ratelimit-remaining-req-minute: -1":            nil,
+		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: few":            nil,
 		"x-ratelimit-limit-req-0-second: 9\nx-ratelimit-remaining-req-0-second: 1":          nil,
 		"x-ratelimit-limit-req-99999999999-day: 9\nx-ratelimit-remaining-req-9999999-day:1": nil,
 		"x-ratelimit-limit-req-eon: 9\nx-ratelimit-remaining-req-eon: 1":                    nil,
@@ -55,24 +57,71 @@ x-ratelimit-renewalperiod-tokens: 60
 	}
 	requests := ledger.Reading{Resource: "requests", Window: 10 * time.Second, Limit: 60, Remaining: 9}
 	tokens := func(left int64) ledger.Reading {
-		return ledger.Reading{Resource: "tokens", Window: time.Minute, Limit: 500, Remaining: left, Reset: 7 * time.Second}
+		return ledger.Reading{Resource: "tokens", Window: time.Minute, Limit: 500, Remaining: left, FullIn: 7 * time.Second}
 	}
 	for lines, want := range map[string][]ledger.Reading{
 		both(20):                                {requests, tokens(20)},
 		both(20) + "x-ratelimit-type: Tokens":   {tokens(20)},
 		both(20) + "x-ratelimit-type: Requests": {requests},
 		both(20) + "x-ratelimit-type: Unheard":  nil,
+		both(-250):                              {requests, {Resource: "tokens", Window: time.Minute, Limit: 500, FullIn: 90 * time.Second}},
 		both(500):                               {requests},
 		both(500) + "x-ratelimit-type: Tokens":  {tokens(500)},
 		both(20) + "x-ratelimit-limit-req-minute: 5\nx-ratelimit-remaining-req-minute: 4": {
 			{Resource: "requests", Window: time.Minute, Limit: 5, Remaining: 4}, tokens(20),
 		},
 		"x-ratelimit-limit-tokens: 9\nx-ratelimit-remaining-tokens: 1\nx-ratelimit-reset-tokens: 1m30s\nx-ratelimit-renewalperiod-tokens: 99999999999": {
-			{Resource: "tokens", Limit: 9, Remaining: 1, Reset: 90 * time.Second},
+			{Resource: "tokens", Limit: 9, Remaining: 1, FullIn: 90 * time.Second},
 		},
 	} {
 		assert.ElementsMatch(t, want, readHeaders(headerOf(lines), wire.Route{}).readings, lines)
 	}
+}
+
+func TestGatewaysHeaders(t *testing.T) {
+	requests := func(window time.Duration, limit, remaining int64, reset time.Duration) ledger.Reading {
+		return ledger.Reading{Resource: "requests", Window: window, Limit: limit, Remaining: remaining, Reset: reset}
+	}
+	const (
+		rest    = "\nx-ratelimit-remaining: 59\nx-ratelimit-reset: 40\n"
+		policy  = "RateLimit-Policy: \"default\";q=60;w=60\n"
+		relayed = "Llm_provider-X-Ratelimit-Limit-Req-Minute: 90\nllm_provider-x-ratelimit-remaining-req-minute: 80\n"
+	)
+	minute, mistrals := requests(time.Minute, 60, 59, 40*time.Second), requests(time.Minute, 90, 80, 0)
+	for lines, want := range map[string][]ledger.Reading{
+		"x-ratelimit-limit: 60, 60;w=60" + rest:                                    {minute},
+		`x-ratelimit-limit: 60, 5;w=1, 60;name="a,\";w=9";w=60, 900;w=3600` + rest: {minute},
+		"x-ratelimit-limit: 60\nx-ratelimit-limit: 60;w=60" + rest:                 {minute},
+		"x-ratelimit-limit: 60, 5;w=1" + rest:                                      {requests(0, 60, 59, 40*time.Second)},
+		"x-ratelimit-limit: 60, 60;w=-1" + rest:                                    {requests(0, 60, 59, 40*time.Second)},
+
+		"RateLimit-Limit: 60\nRateLimit-Remaining: 59\nRateLimit-Reset: 40\nRateLimit-Policy: 60;w=60":    {minute},
+		"RateLimit: limit=60, remaining=59, reset=40\nRateLimit-Policy: 60;w=60":                          {minute},
+		policy + `RateLimit: "default";r=59;t=40`:                                                         {minute},
+		policy + `RateLimit: default; a=59; w=40; pk=:cHJvamVjdA==:`:                                      {minute},
+		policy + "RateLimit-Policy: \"day\";q=900;w=86400\nRateLimit: \"day\";r=7, \"default\";r=59;t=40": {minute, requests(ledger.Day, 900, 7, 0)},
+		policy + `RateLimit: "other";r=59;t=40`:                                                           nil,
+		policy + `RateLimit: "default;r=59`:                                                               nil,
+		policy:                                                                                            nil,
+		"RateLimit-Policy: \"b\";q=60;qu=\"content-bytes\";w=60\nRateLimit: \"b\";r=5":                    nil,
+
+		relayed: {mistrals},
+		relayed + "x-ratelimit-limit: 60, 60;w=60" + rest:                            {minute},
+		relayed + "x-ratelimit-limit: 600, 600;w=60\nx-ratelimit-remaining: 81":      {mistrals},
+		relayed + "x-ratelimit-limit-requests: 5\nx-ratelimit-remaining-requests: 4": {requests(0, 5, 4, 0), mistrals},
+	} {
+		assert.ElementsMatch(t, want, readHeaders(headerOf(lines), wire.Route{}).readings, lines)
+	}
+}
+
+func TestLiteLLMRelaysTheCostAndTheWait(t *testing.T) {
+	h := http.Header{}
+	h.Set("llm_provider-x-ratelimit-tokens-query-cost", "32")
+	h.Set("llm_provider-retry-after", "7")
+	assert.EqualValues(t, 32, readHeaders(h, wire.Route{}).tokens)
+	assert.Equal(t, 7*time.Second, retryAfter(h))
+	h.Set("Retry-After", "2")
+	assert.Equal(t, 2*time.Second, retryAfter(h))
 }
 
 func TestRetryAfterInMilliseconds(t *testing.T) {
@@ -138,12 +187,14 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("ratelimitbysize-limit: 5\nratelimitbysize-remaining: 1\nratelimitbysize-reset: 49\nDate: Mon, 16 Nov 2026 16:44:14 GMT", false)
 	f.Add("x-ratelimit-limit-a-b-day: 0\nx-ratelimit-remaining-a-b-day: 0\nx-ratelimit-a-b-query-cost: 3\nx-ratelimit-tokens-query-cost: 9", true)
 	f.Add("x-ratelimit-limit-tokens: 9\nx-ratelimit-remaining-tokens: 1\nx-ratelimit-renewalperiod-tokens: 60\nx-ratelimit-type: Tokens\nRetry-After-Ms: 5", true)
+	f.Add("x-ratelimit-limit-tokens: 90\nx-ratelimit-remaining-tokens: -5\nx-ratelimit-reset-tokens: 6m0s", false)
+	f.Add("ratelimit-policy: \"a\";q=9;w=60\nratelimit: \"a\";r=0;t=4\nllm_provider-x-ratelimit-limit: 5, 5;w=1\nllm_provider-x-ratelimit-remaining: 0", false)
 	f.Fuzz(func(t *testing.T, lines string, limited bool) {
 		h := headerOf(lines)
 		headers := readHeaders(h, wire.Route{})
 		require.GreaterOrEqual(t, retryAfter(h), time.Duration(0))
 		for _, r := range headers.readings {
-			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.Resource != "", "%+v", r)
+			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.FullIn >= 0 && r.Resource != "", "%+v", r)
 		}
 		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: max(0, headers.tokens), Date: headers.date}
 		if limited {

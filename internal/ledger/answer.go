@@ -30,7 +30,9 @@ type Reading struct {
 }
 
 // Long reports whether the limit takes longer to come back than anyone would wait.
-func (r Reading) Long() bool { return r.Window >= Day || r.Window == 0 && r.Reset > time.Hour }
+func (r Reading) Long() bool {
+	return r.Window >= Day || r.Window == 0 && max(r.Reset, r.FullIn) > time.Hour
+}
 
 // An Outcome is what became of an attempt, as far as its quota cares.
 type Outcome int

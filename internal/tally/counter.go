@@ -1,6 +1,7 @@
 package tally
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -18,6 +19,8 @@ type Counter struct {
 	Rolling   Log            `json:"rolling"`
 	Misses    [rules]float64 `json:"misses"`
 	Best      int            `json:"best"`
+
+	Bucket bucket `json:"bucket,omitzero"`
 }
 
 const rules = 4
@@ -52,25 +55,36 @@ func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter 
 		c.Calendar.Start = now.Add(-s.Date.Sub(s.Date.Truncate(w.Length)))
 	}
 	c.Rolling.Spend(now, used)
+	if s.FullIn > 0 {
+		c.Bucket = newBucket(now, s, used)
+	}
 	return c
 }
 
-func (c *Counter) all() [rules]Rule {
-	return [rules]Rule{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
+func (c *Counter) all() [rules]candidate {
+	return [rules]candidate{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
 }
 
 func (c *Counter) windows() [3]*window { return [3]*window{&c.Calendar, &c.Anchored, &c.Restarted} }
 
 // Believed is the rule that has lately missed least.
-func (c *Counter) Believed() Rule { return c.all()[c.Best] }
+func (c *Counter) Believed() Rule {
+	if c.IsBucket() {
+		return &c.Bucket
+	}
+	return c.all()[c.Best]
+}
+
+// IsBucket reports whether the server has said that the limit is a token bucket.
+func (c *Counter) IsBucket() bool { return c.Bucket.Period > 0 }
 
 // Trusted reports whether the rule that is believed has been seen to fade, and no other has done better.
 func (c *Counter) Trusted() bool {
-	return c.Believed().proven() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
+	return c.IsBucket() || c.all()[c.Best].proven() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
 }
 
 // Length is that of a window.
-func (c *Counter) Length() time.Duration { return c.Calendar.Length }
+func (c *Counter) Length() time.Duration { return cmp.Or(c.Bucket.Period, c.Calendar.Length) }
 
 // Advance brings the rules up to now.
 func (c *Counter) Advance(now time.Time) {
@@ -82,11 +96,16 @@ func (c *Counter) Advance(now time.Time) {
 
 // Sound reports whether a counter that came from a store is safe to use.
 func (c *Counter) Sound() bool {
-	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second && c.Best >= 0 && c.Best < rules
+	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second && c.Best >= 0 && c.Best < rules &&
+		(c.Bucket.Period == 0 || c.Bucket.Period >= time.Second && c.Bucket.Size >= 1)
 }
 
 // Spend records what the server has counted.
 func (c *Counter) Spend(now time.Time, amount float64) {
+	if c.IsBucket() {
+		c.Bucket.Spend(now, amount)
+		return
+	}
 	if w := &c.Anchored; w.Current+w.Carried == 0 && amount > 0 {
 		w.Start = now.Add(Blind)
 	}
@@ -101,6 +120,12 @@ func (c *Counter) Spend(now time.Time, amount float64) {
 // Read corrects every rule by s, and returns what others must have spent.
 // A call costs about usual.
 func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64) {
+	if s.FullIn > 0 && !c.IsBucket() {
+		c.Bucket = newBucket(now, s, c.Believed().Used(now))
+	}
+	if c.IsBucket() {
+		return c.Bucket.read(now, s)
+	}
 	if s.Reset > 0 {
 		c.align(now, s)
 	} else if !s.Date.IsZero() {

@@ -27,7 +27,11 @@ type Rule interface {
 	// Soonest is the least time in which ahead can be spent under limit and
 	// leave room for entry, should a reading bring good news.
 	Soonest(now time.Time, limit, ahead, entry float64) time.Duration
+}
 
+// A candidate is a rule that competes with others to explain the readings.
+type candidate interface {
+	Rule
 	// proven reports whether readings have shown it to be gradual.
 	proven() bool
 	// raise takes a reading above the count, and returns what others must have spent.
