@@ -3,7 +3,7 @@ NPM     := cmd/mistralrate-proxy/testdata/npm
 LINT    := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
-.PHONY: test test-long test-jaeger jaeger lint api fuzz bench bench-quota bench-cost bench-redis npm
+.PHONY: test test-long test-jaeger jaeger lint api fuzz bench bench-quota bench-cost bench-redis npm python
 
 # Tests that wait on real time are mostly asleep, hence -parallel.
 test: npm
@@ -26,6 +26,19 @@ npm:
 
 $(NPM)/node_modules/.package-lock.json: $(NPM)/package-lock.json
 	cd $(NPM) && npm ci --ignore-scripts --no-audit --no-fund
+
+# The tests of Mistral's Python SDK run once this has installed it, and are skipped until then.
+python:
+	@if command -v micromamba >/dev/null; then \
+		$(MAKE) -s bin/python/installed; \
+	else \
+		echo "SKIPPED: the tests of the Python SDK, because micromamba is not installed"; \
+	fi
+
+bin/python/installed:
+	rm -rf $(@D)
+	micromamba create -q -y -p $(CURDIR)/$(@D) --override-channels -c conda-forge mistralai=1.9.11
+	touch $@
 
 test-jaeger: bin/jaeger
 	JAEGER=$(CURDIR)/bin/jaeger go test -count=1 -v ./examples/jaeger

@@ -48,7 +48,12 @@ func start(t *testing.T, upstream string, args ...string) process {
 
 func startWith(t *testing.T, environ []string, upstream string, args ...string) process {
 	t.Helper()
-	p := process{Cmd: exec.CommandContext(t.Context(), binary, append(args, "-listen", "127.0.0.1:0", "-upstream", upstream)...), log: &logBuffer{}}
+	return launch(t, environ, append(args, "-upstream", upstream)...)
+}
+
+func launch(t *testing.T, environ []string, args ...string) process {
+	t.Helper()
+	p := process{Cmd: exec.CommandContext(t.Context(), binary, append(args, "-listen", "127.0.0.1:0")...), log: &logBuffer{}}
 	p.Env, p.Stderr = append([]string{}, environ...), p.log
 	require.NoError(t, p.Start())
 	t.Cleanup(func() { _ = p.Wait() })
@@ -68,6 +73,15 @@ func TestVersion(t *testing.T) {
 	out, err := exec.CommandContext(t.Context(), binary, "-version").Output()
 	require.NoError(t, err)
 	assert.Regexp(t, `^mistralrate-proxy (v\d\S+|\(devel\)) go1\.`, string(out))
+}
+
+func TestTheDemo(t *testing.T) {
+	t.Parallel()
+	proxy := launch(t, nil, "-demo")
+	await(t, "its own traffic", func() bool { return statsOf(t, proxy.url).MonthTokens > 0 })
+	assert.Contains(t, proxy.log.String(), "page="+proxy.url+"/stats")
+	assert.Contains(t, post(t.Context(), proxy.url, chatBody).body, "Bonjour", "it needs no key")
+	proxy.terminate(t)
 }
 
 func TestTheMonthSurvivesARestartWithAStateDirectory(t *testing.T) {

@@ -25,6 +25,7 @@ var errDiskFull = errors.New("the bodies under way fill the disk of -max-disk-mi
 // bodies is the room for the request bodies of all calls.
 type bodies struct {
 	memory, disk space
+	largest      int64 // that one body could have in memory, if it were alone
 	timeout      time.Duration
 }
 
@@ -32,6 +33,7 @@ type bodies struct {
 // again, and net/http notices a hang-up only once the body has been read.
 type body struct {
 	memory, disk claim
+	largest      int64
 	timeout      time.Duration
 	file         *os.File
 	linked       bool  // the file still has a name
@@ -39,7 +41,7 @@ type body struct {
 }
 
 func (b *bodies) open() *body {
-	return &body{memory: claim{space: &b.memory}, disk: claim{space: &b.disk}, timeout: b.timeout}
+	return &body{memory: claim{space: &b.memory}, disk: claim{space: &b.disk}, largest: b.largest, timeout: b.timeout}
 }
 
 func (b *body) release() {
@@ -49,8 +51,8 @@ func (b *body) release() {
 	if b.linked {
 		_ = os.Remove(b.file.Name())
 	}
-	b.memory.resize(0)
-	b.disk.resize(0)
+	b.memory.release()
+	b.disk.release()
 }
 
 // hold moves r's body into memory or onto the disk, and gives r a GetBody.
@@ -79,7 +81,7 @@ func (b *body) readHead(from io.Reader, declared, most int64) (head []byte, whol
 	if declared > most {
 		limit = peeked
 	}
-	b.memory.resize(0)
+	b.memory.release()
 	head, err = io.ReadAll(claimingReader{io.LimitReader(from, limit), b})
 	return head, int64(len(head)) < limit, err
 }
@@ -93,7 +95,7 @@ func (b *body) spool(r *http.Request, chunk []byte, rest io.Reader) error {
 			return b.holdWithoutDisk(r, io.MultiReader(written(), bytes.NewReader(chunk), rest), err)
 		}
 		size += int64(len(chunk))
-		b.memory.resize(peeked)
+		_ = b.memory.resize(peeked) // it has had at least as much
 		if ended {
 			setBody(r, size, written)
 			return nil
@@ -125,8 +127,8 @@ func (b *body) holdWithoutDisk(r *http.Request, all io.Reader, why error) error 
 // write puts p in a file that only this user can read. The file loses its name
 // at once, so that nothing is left after a crash.
 func (b *body) write(p []byte, at int64) (err error) {
-	if !b.disk.resize(at + int64(len(p))) {
-		return errDiskFull
+	if err := b.disk.resize(at + int64(len(p))); err != nil {
+		return err
 	}
 	if b.file == nil {
 		if b.file, err = os.CreateTemp("", "mistralrate-body-"); err != nil {
@@ -139,13 +141,10 @@ func (b *body) write(p []byte, at int64) (err error) {
 }
 
 func (b *body) claimMemory(total int64) error {
-	switch {
-	case total > b.memory.space.limit:
+	if total > b.largest {
 		return errTooLarge
-	case !b.memory.resize(total):
-		return errMemoryFull
 	}
-	return nil
+	return b.memory.resize(total)
 }
 
 func setBody(r *http.Request, size int64, open func() io.Reader) {

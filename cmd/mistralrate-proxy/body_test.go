@@ -19,12 +19,6 @@ import (
 
 func chatOf(size int) string { return strings.Replace(chatBody, "hi", strings.Repeat("x", size), 1) }
 
-func (s *space) inUse() int64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.used
-}
-
 func setTempDir(t *testing.T, dir string) {
 	t.Helper()
 	t.Setenv("TMPDIR", dir)
@@ -130,7 +124,7 @@ func TestBodiesOfAnySizeArriveWholeAndAreRetried(t *testing.T) {
 }
 
 func TestALargeBodyIsPrivateNamesItsModelAndLeavesWithItsCaller(t *testing.T) {
-	room := bodies{disk: space{limit: 1}}
+	room := bodies{disk: space{limit: 1, full: errDiskFull}}
 	b := room.open()
 	defer b.release()
 	require.NoError(t, b.write([]byte("x"), 0))

@@ -66,6 +66,7 @@ func TestInChromium(t *testing.T) {
 	b := openBrowser(t)
 	t.Run("the live page", func(t *testing.T) { testTheLivePage(t, b) })
 	t.Run("many quotas", func(t *testing.T) { testManyQuotas(t, b) })
+	t.Run("a burst and a backlog", func(t *testing.T) { testABurstAndABacklog(t, b) })
 	t.Run("a page of another origin", func(t *testing.T) { testAnotherOrigin(t, b) })
 }
 
@@ -119,6 +120,29 @@ func testManyQuotas(t *testing.T, b browser) {
 	b.do(t, "goto "+proxy+"/stats")
 	b.awaitText(t, "the 50 busiest of 61 quotas", "sent 2")
 	assert.Equal(t, "50", b.do(t, `eval document.querySelectorAll("article").length`))
+}
+
+func testABurstAndABacklog(t *testing.T, b browser) {
+	proxy := inProcess(t, unlimited(), "-model-limits", "z=requests-per-second:0.001").url
+	b.do(t, "goto "+proxy)
+	b.awaitText(t, "No call has come yet.")
+	get(t, proxy+"/v1/files")
+	for range 20 {
+		post(t.Context(), proxy, chatBody)
+	}
+	slow := `{"model":"z"}`
+	post(t.Context(), proxy, slow)
+	dial(t, proxy, postHead(len(slow))+slow)
+	b.awaitText(t, "sent 20", "1 queued")
+	assert.JSONEq(t, `["z","m","/v1/files"]`, b.do(t, `eval [...document.querySelectorAll("h2")].map((h) => h.textContent)`))
+	assert.Equal(t, "2", b.do(t, `eval document.querySelectorAll("figure").length`), "a route has no chart")
+	assert.Equal(t, "20", b.do(t, `eval { const chart = document.querySelectorAll("figure")[1], top = chart.querySelector(".left span").textContent;
+		Math.round([...chart.querySelectorAll("rect.calls")].reduce((sum, bar) => sum + top * bar.getAttribute("height"), 0)) }`), "the bars add up to the calls")
+
+	b.do(t, "width 360")
+	defer b.do(t, "width 1120")
+	assert.Equal(t, "360", b.do(t, `eval document.documentElement.scrollWidth`))
+	assert.Equal(t, "true", b.do(t, `eval [...document.querySelectorAll(".axis span")].every((label) => label.getBoundingClientRect().height >= 12)`))
 }
 
 func testAnotherOrigin(t *testing.T, b browser) {

@@ -12,6 +12,7 @@ import (
 const (
 	allowOrigin    = "Access-Control-Allow-Origin"
 	allowHeaders   = "Access-Control-Allow-Headers"
+	exposeHeaders  = "Access-Control-Expose-Headers"
 	requestHeaders = "Access-Control-Request-Headers"
 
 	maxOrigins = 256
@@ -80,23 +81,30 @@ func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
-// hidePriority takes the proxy's header out of a preflight, which the upstream might refuse for it.
-func hidePriority(header http.Header) {
+// exposeOwnHeaders lets a page that may read an answer also read what the proxy says of it.
+func exposeOwnHeaders(answer http.Header) {
+	if answer.Get(allowOrigin) != "" {
+		answer.Add(exposeHeaders, "Retry-After, X-Should-Retry, "+waitedHeader+", "+attemptsHeader+", "+modelHeader)
+	}
+}
+
+// hideOwnHeaders takes the proxy's headers out of a preflight, which the upstream might refuse for them.
+func hideOwnHeaders(header http.Header) {
 	names := slices.DeleteFunc(split(strings.Join(header.Values(requestHeaders), ","), ","), func(name string) bool {
-		return strings.EqualFold(name, priorityHeader)
+		return slices.Contains(ownHeaders, http.CanonicalHeaderKey(name))
 	})
 	if header.Del(requestHeaders); len(names) > 0 {
 		header.Set(requestHeaders, strings.Join(names, ","))
 	}
 }
 
-// passPreflight allows the proxy's header to an origin that the upstream allows.
+// passPreflight allows the proxy's headers to an origin that the upstream allows.
 func (h *handler) passPreflight(resp *http.Response) error {
 	if !tellsOfCORS(resp) {
 		return errors.New("a preflight got " + resp.Status)
 	}
 	if resp.Header.Get(allowOrigin) != "" {
-		resp.Header.Set(allowHeaders, strings.Join(append(resp.Header.Values(allowHeaders), priorityHeader), ", "))
+		resp.Header.Set(allowHeaders, strings.Join(append(resp.Header.Values(allowHeaders), ownHeaders...), ", "))
 	}
 	h.origins.learn(resp)
 	return nil

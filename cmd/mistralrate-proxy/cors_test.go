@@ -12,10 +12,10 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-// allowing is api behind a CORS policy that knows nothing of the proxy's header.
+// allowing is api behind a CORS policy that knows nothing of the proxy's headers.
 func allowing(allows func(origin string) bool, api http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if origin := r.Header.Get("Origin"); allows(origin) && !strings.Contains(r.Header.Get(requestHeaders), "priority") {
+		if origin := r.Header.Get("Origin"); allows(origin) && !strings.Contains(r.Header.Get(requestHeaders), "mistralrate") {
 			w.Header().Set(allowOrigin, origin)
 		}
 		if r.Method != http.MethodOptions {
@@ -29,7 +29,7 @@ func allowing(allows func(origin string) bool, api http.Handler) http.Handler {
 func preflight(t *testing.T, url, origin string) answer {
 	t.Helper()
 	return request(t.Context(), http.MethodOptions, url, nil,
-		"Origin", origin, "Access-Control-Request-Method", "POST", requestHeaders, "authorization,mistralrate-priority")
+		"Origin", origin, "Access-Control-Request-Method", "POST", requestHeaders, "authorization,mistralrate-priority,mistralrate-tenant")
 }
 
 func TestOwnErrorsGetTheUpstreamsLastCORSAnswer(t *testing.T) {
@@ -50,7 +50,7 @@ func TestOwnErrorsGetTheUpstreamsLastCORSAnswer(t *testing.T) {
 		return got.header.Get(allowOrigin)
 	}
 
-	assert.Equal(t, "authorization, content-type, Mistralrate-Priority", preflight(t, proxy+chatPath, friend).header.Get(allowHeaders))
+	assert.Equal(t, "authorization, content-type, Mistralrate-Priority, Mistralrate-Tenant", preflight(t, proxy+chatPath, friend).header.Get(allowHeaders))
 	assert.Empty(t, preflight(t, proxy+chatPath, stranger).header.Get(allowHeaders))
 	require.Equal(t, []string{friend}, post(t.Context(), proxy, chatBody, "Origin", friend).header[allowOrigin])
 	assert.Equal(t, friend, refusalFor(friend))

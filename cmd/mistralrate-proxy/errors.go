@@ -32,8 +32,10 @@ func newError(status int, code, message string) apiError {
 var (
 	errBadTarget   = newError(http.StatusBadRequest, "bad_target", "use the proxy as the server's URL, not as an HTTP proxy")
 	errBadPriority = newError(http.StatusBadRequest, "bad_priority", priorityHeader+" must be high, normal or low")
-	errTooLarge    = newError(http.StatusRequestEntityTooLarge, "body_too_large", "the body needs more memory than -max-buffered-mib allows")
-	errMemoryFull  = newError(http.StatusTooManyRequests, "memory_full", "the bodies of the calls under way fill the memory of -max-buffered-mib")
+	errBadHost     = newError(http.StatusForbidden, "bad_host", "this route answers to localhost, an address, the machine's name and the names in -allowed-hosts")
+	errTooLarge    = newError(http.StatusRequestEntityTooLarge, "body_too_large", "the body needs more memory than -max-buffered-mib or the proxy's memory limit allows")
+	errBuffersFull = newError(http.StatusTooManyRequests, "memory_full", "the bodies of the calls under way fill the memory of -max-buffered-mib")
+	errMemoryFull  = newError(http.StatusTooManyRequests, "memory_full", "the calls under way fill the proxy's memory; raise GOMEMLIMIT or the container's limit")
 	errDraining    = newError(http.StatusServiceUnavailable, "draining", "the proxy is stopping, and takes no new calls")
 )
 
@@ -64,13 +66,20 @@ func (h *handler) failCall(w http.ResponseWriter, r *http.Request, err error) {
 	} else if r.Context().Err() == nil { // otherwise the caller has hung up
 		h.errors.note(r.Context(), e.code, e.message)
 	}
-	e.final = e.final || attemptsOf(r).Load() > 1
+	if attempts := callOf(r).attempts.Load(); attempts > 1 {
+		e.final = true
+		w.Header().Set(attemptsHeader, strconv.Itoa(int(attempts)))
+	}
 	h.writeError(w, r, e)
 }
 
 // reject logs, counts and writes e.
 func (h *handler) reject(w http.ResponseWriter, r *http.Request, e apiError) {
 	h.errors.note(r.Context(), e.code, e.message)
+	if r.ContentLength != 0 { // net/http would otherwise wait for the rest of the body, before the answer and after it
+		w.Header().Set("Connection", "close")
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
+	}
 	h.writeError(w, r, e)
 }
 
@@ -102,8 +111,11 @@ func (h *handler) writeError(w http.ResponseWriter, r *http.Request, e apiError)
 	if e.final {
 		header.Set("X-Should-Retry", "false")
 	}
-	if h.origins.recall(header, r) {
-		header.Add("Access-Control-Expose-Headers", "Retry-After, X-Should-Retry")
+	h.origins.recall(header, r)
+	exposeOwnHeaders(header)
+	h.connections.closeIfCrowded(header)
+	if c := callOf(r); r.Context().Err() == nil {
+		c.status, c.code = e.status, e.code
 	}
 	header.Set("Content-Type", "application/json")
 	w.WriteHeader(e.status)

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"flag"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/url"
 	"time"
 
@@ -24,9 +26,12 @@ Example:
     -H "Authorization: Bearer $MISTRAL_API_KEY" -H "Content-Type: application/json" \
     -d '{"model":"mistral-small-latest","messages":[{"role":"user","content":"Hi"}]}'
 
+To try it without a key, run mistralrate-proxy -demo.
+
 The proxy itself answers /healthz, /readyz, /metrics and /stats, which is a live
 page in a browser. The request header Mistralrate-Priority is high, normal or
-low. To export traces and metrics, set OTEL_EXPORTER_OTLP_ENDPOINT.
+low, and Mistralrate-Tenant names the user whose fair share a call draws on.
+To export traces and metrics, set OTEL_EXPORTER_OTLP_ENDPOINT.
 
 Each flag can also come from the environment: -monthly-budget is
 MISTRALRATE_MONTHLY_BUDGET. The command line wins.
@@ -38,7 +43,9 @@ const defaultPrefix = "mistralrate:"
 
 // config is what the flags and the environment ask for.
 type config struct {
-	version           bool
+	version, demo     bool
+	logLevel          slog.Level
+	allowedHosts      []string
 	listen, logFormat string
 	upstream          *url.URL
 	options           []mistralrate.Option
@@ -60,7 +67,7 @@ type addresses struct{ upstream, redis, redisPrefix, state string }
 func parseFlags(args, environ []string, help io.Writer) (*config, error) {
 	c := &config{
 		listen: "127.0.0.1:8787", logFormat: "text", memoryMiB: 512, diskMiB: 4096,
-		callerTimeout: time.Minute, socketGrace: 20 * time.Second, keepAlive: keepKnown, keepAliveInterval: 15 * time.Second,
+		callerTimeout: time.Minute, socketGrace: 20 * time.Second, keepAlive: keepKnown, keepAliveInterval: 5 * time.Second,
 	}
 	var a addresses
 	f := newFlagSet()
@@ -85,6 +92,13 @@ func parseFlags(args, environ []string, help io.Writer) (*config, error) {
 	if c.strayVariables, err = f.readEnvironment(environ); err != nil {
 		return nil, err
 	}
+	if c.demo {
+		// Its fake spend must not reach a real budget, and nobody should take its answers for an upstream's.
+		if f.given("upstream") || a.redis != "" || a.state != "" {
+			return nil, errors.New("-demo has a fake API and keeps nothing: leave out -upstream, -redis and -state, and their variables")
+		}
+		a.upstream, o.organization = demoUpstream, cmp.Or(o.organization, "demo")
+	}
 	c.options = o.options()
 
 	c.upstream, err = url.Parse(a.upstream)
@@ -100,6 +114,13 @@ func (c *config) defineFlags(f flagSet, a *addresses) {
 	bind(f, &c.listen, hostPort, "listen", "`address` to serve on")
 	f.StringVar(&a.upstream, "upstream", "https://api.mistral.ai", "`URL` that every call goes to")
 	bind(f, &c.logFormat, oneOf("text", "json"), "log-format", "`format` of the log: text or json")
+	bind(f, &c.logLevel, logLevel, "log-level", "lowest `level` that is logged: debug, which has a line for each call, info, warn or error (default info)")
+	f.toggle(&c.demo, "demo", "serve a fake API, with some traffic, so that the page can be tried without a key")
+	f.list("allowed-hosts", "other `names` under which /stats and /metrics answer, as in proxy.internal,host.docker.internal", func(item string) error {
+		name, err := allowedHost(item)
+		c.allowedHosts = append(c.allowedHosts, name)
+		return err
+	})
 
 	f.StringVar(&a.state, "state", "", "`directory` that keeps quotas across restarts, and shares them on this machine")
 	f.StringVar(&a.redis, "redis", "", "`URL` of a Redis that shares quotas among proxies, as in redis://127.0.0.1:6379/0")

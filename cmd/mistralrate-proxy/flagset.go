@@ -37,6 +37,18 @@ func (f flagSet) toggle(p *bool, name, usage string) {
 	})
 }
 
+// list adds a flag whose value is items between commas or spaces. It may be repeated.
+func (f flagSet) list(name, usage string, add func(item string) error) {
+	f.Func(name, usage, func(text string) error {
+		for item := range strings.FieldsSeq(strings.ReplaceAll(text, ",", " ")) {
+			if err := add(item); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
 // perModel adds a flag whose value is MODEL=ITEM,ITEM. It may be repeated, or
 // hold several such entries between semicolons, as its variable has to.
 func (f flagSet) perModel(name, usage, example string, add func(model string, items []string) error) {

@@ -1,12 +1,11 @@
 package main
 
 import (
-	"context"
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
 	"strings"
-	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"go.opentelemetry.io/otel"
@@ -15,7 +14,18 @@ import (
 	"github.com/mistralrate/mistralrate"
 )
 
-const priorityHeader = "Mistralrate-Priority"
+// Callers send the first two headers to the proxy. The transport sets the others on answers.
+const (
+	priorityHeader = "Mistralrate-Priority"
+	tenantHeader   = "Mistralrate-Tenant"
+
+	waitedHeader   = "Mistralrate-Waited"
+	attemptsHeader = "Mistralrate-Attempts"
+	modelHeader    = "Mistralrate-Model"
+)
+
+// ownHeaders are the request headers that are not forwarded.
+var ownHeaders = []string{priorityHeader, tenantHeader}
 
 var priorities = map[string]mistralrate.Priority{
 	"": mistralrate.PriorityNormal, "normal": mistralrate.PriorityNormal, "high": mistralrate.PriorityHigh, "low": mistralrate.PriorityLow,
@@ -25,30 +35,40 @@ var priorities = map[string]mistralrate.Priority{
 type handler struct {
 	*config
 	logger    *slog.Logger
+	base      http.RoundTripper
 	transport *mistralrate.Transport
 	routes    map[string]http.HandlerFunc
+	names     []string // under which the private routes answer; nil for any
 
 	calls, preflights httputil.ReverseProxy
 
-	bodies  bodies
-	origins origins
-	traffic traffic
-	errors  *tally
+	memory      *space // of all calls, with their bodies
+	connections connections
+	bodies      bodies
+	origins     origins
+	traffic     traffic
+	errors      *tally
 }
 
 func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handler, error) {
-	h := &handler{
-		config:    c,
-		logger:    logger,
-		transport: mistralrate.NewTransport(countAttempts{base}, append(c.options, mistralrate.WithLogger(logger))...),
-		bodies:    bodies{memory: space{limit: c.memoryMiB << 20}, disk: space{limit: c.diskMiB << 20}, timeout: c.callerTimeout},
-		errors:    newTally(logger),
+	h := &handler{config: c, logger: logger, base: base, errors: newTally(logger)}
+	h.transport = mistralrate.NewTransport(roundTripFunc(h.sendAttempt), append(c.options, mistralrate.WithLogger(logger))...)
+	h.memory = &space{limit: memoryForCalls(), full: errMemoryFull}
+	h.connections = newConnections(h.memory.limit)
+	h.bodies = bodies{
+		memory:  space{limit: c.memoryMiB << 20, full: errBuffersFull, within: h.memory},
+		disk:    space{limit: c.diskMiB << 20, full: errDiskFull},
+		largest: min(c.memoryMiB<<20, h.memory.limit-2*callCost),
+		timeout: c.callerTimeout,
 	}
-	h.routes = map[string]http.HandlerFunc{"/healthz": healthz, "/readyz": h.readyz, "/stats": h.stats, "/metrics": promhttp.Handler().ServeHTTP}
+	h.routes = map[string]http.HandlerFunc{
+		"/healthz": healthz, "/readyz": h.readyz, "/favicon.ico": http.NotFound,
+		"/stats": h.private(h.stats), "/metrics": h.private(promhttp.Handler().ServeHTTP),
+	}
 	h.calls = httputil.ReverseProxy{
-		Transport:      h.transport,
+		Transport:      roundTripFunc(h.sendCall),
 		Rewrite:        h.rewrite,
-		ModifyResponse: func(resp *http.Response) error { h.origins.learn(resp); return nil },
+		ModifyResponse: h.passAnswer,
 		ErrorHandler:   h.failCall,
 		FlushInterval:  -1,
 		ErrorLog:       slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
@@ -56,7 +76,7 @@ func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handle
 	h.preflights = httputil.ReverseProxy{
 		// Not throttled, since a page cannot read the refusal of a preflight.
 		Transport:      mistralrate.NewRetry(base, mistralrate.WithMaxRetries(2)),
-		Rewrite:        func(r *httputil.ProxyRequest) { h.rewrite(r); hidePriority(r.Out.Header) },
+		Rewrite:        func(r *httputil.ProxyRequest) { h.rewrite(r); hideOwnHeaders(r.Out.Header) },
 		ModifyResponse: h.passPreflight,
 		ErrorHandler:   h.failPreflight,
 		ErrorLog:       h.calls.ErrorLog,
@@ -65,30 +85,47 @@ func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handle
 }
 
 func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	priority, known := priorities[strings.ToLower(r.Header.Get(priorityHeader))]
 	switch route := h.routes[r.URL.Path]; {
 	case route != nil:
 		route(w, r)
+	case r.URL.Path == "/" && r.Method == http.MethodGet && wantsPage(r):
+		http.Redirect(w, r, "/stats", http.StatusFound)
 	case r.Method == http.MethodConnect || !strings.HasPrefix(r.URL.Path, "/"):
 		h.reject(w, r, errBadTarget)
 	case isPreflight(r):
 		h.preflights.ServeHTTP(w, r)
-	case !known:
-		h.reject(w, r, errBadPriority)
 	default:
-		ctx := otel.GetTextMapPropagator().Extract(r.Context(), propagation.HeaderCarrier(r.Header))
-		ctx = context.WithValue(ctx, attemptsKey{}, new(atomic.Int32))
-		h.forward(w, r.WithContext(mistralrate.ContextWithPriority(ctx, priority)))
+		c := &call{began: time.Now()}
+		if wantsKeepAlive(h.keepAlive, r) {
+			c.keepAlive = newKeepAlive(h.keepAliveInterval, r)
+		}
+		defer c.log(h.logger, r)
+		h.forward(w, r.WithContext(withCall(r.Context(), c)))
 	}
 }
 
 func (h *handler) forward(w http.ResponseWriter, r *http.Request) {
+	priority, known := priorities[strings.ToLower(r.Header.Get(priorityHeader))]
+	if !known {
+		h.reject(w, r, errBadPriority)
+		return
+	}
+	ctx := otel.GetTextMapPropagator().Extract(r.Context(), propagation.HeaderCarrier(r.Header))
+	r = r.WithContext(mistralrate.ContextWithPriority(ctx, priority))
+
 	leave, ok := h.traffic.enter(isWebSocket(r))
 	if !ok {
 		h.reject(w, r, errDraining)
 		return
 	}
 	defer leave()
+
+	memory := claim{space: h.memory}
+	if memory.resize(costOf(r)) != nil {
+		h.reject(w, r, errMemoryFull)
+		return
+	}
+	defer memory.release()
 
 	body := h.bodies.open()
 	defer body.release()
@@ -99,17 +136,17 @@ func (h *handler) forward(w http.ResponseWriter, r *http.Request) {
 	if body.unkept != nil {
 		h.errors.note(r.Context(), "body_not_kept", "a large body cannot be retried: "+body.unkept.Error())
 	}
-
-	proxy := h.calls
-	if wantsKeepAlive(h.keepAlive, r) {
-		proxy.Transport = keepAlive{h.transport, h.keepAliveInterval}
-	}
-	proxy.ServeHTTP(w, r)
+	h.calls.ServeHTTP(w, r)
 }
 
 func (h *handler) rewrite(r *httputil.ProxyRequest) {
 	r.SetURL(h.upstream)
-	r.Out.Header.Del(priorityHeader)
+	for _, name := range ownHeaders {
+		r.Out.Header.Del(name)
+	}
+	if callOf(r.In).keepAlive != nil { // the transport would take it for a deadline, which the 102s keep moving
+		r.Out.Header.Del(readTimeoutHeader)
+	}
 	r.Out.Header.Del("Expect")
 	// The base then asks for gzip and inflates it, so usage is always readable.
 	r.Out.Header.Del("Accept-Encoding")
@@ -124,20 +161,18 @@ func (h *handler) rewrite(r *httputil.ProxyRequest) {
 	}
 }
 
+// passAnswer prepares the upstream's answer for the caller.
+func (h *handler) passAnswer(resp *http.Response) error {
+	c := callOf(resp.Request)
+	c.status, c.header = resp.StatusCode, resp.Header
+	h.origins.learn(resp)
+	exposeOwnHeaders(resp.Header)
+	if resp.StatusCode != http.StatusSwitchingProtocols {
+		h.connections.closeIfCrowded(resp.Header)
+	}
+	return nil
+}
+
 func isWebSocket(r *http.Request) bool {
 	return strings.EqualFold(r.Header.Get("Upgrade"), "websocket")
-}
-
-// countAttempts is a base that counts how often each call is sent.
-type countAttempts struct{ base http.RoundTripper }
-
-type attemptsKey struct{}
-
-func attemptsOf(r *http.Request) *atomic.Int32 {
-	return r.Context().Value(attemptsKey{}).(*atomic.Int32)
-}
-
-func (c countAttempts) RoundTrip(r *http.Request) (*http.Response, error) {
-	attemptsOf(r).Add(1)
-	return c.base.RoundTrip(r)
 }

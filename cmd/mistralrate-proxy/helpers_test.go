@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -66,10 +65,15 @@ type local struct {
 // inProcess starts the proxy, configured by args, in front of upstream.
 func inProcess(t *testing.T, upstream http.Handler, args ...string) local {
 	t.Helper()
-	c, err := parseFlags(append(args, "-upstream", serve(t, upstream)), nil, io.Discard)
+	return inProcessOver(t, newBase(), append(args, "-upstream", serve(t, upstream))...)
+}
+
+func inProcessOver(t *testing.T, base http.RoundTripper, args ...string) local {
+	t.Helper()
+	c, err := parseFlags(args, nil, io.Discard)
 	require.NoError(t, err)
 	log := &logBuffer{}
-	h, err := newHandler(c, newBase(), slog.New(slog.NewTextHandler(log, nil)))
+	h, err := newHandler(c, base, newLogger(c, log))
 	require.NoError(t, err)
 	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	require.NoError(t, err)

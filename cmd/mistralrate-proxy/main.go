@@ -7,6 +7,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
@@ -30,15 +31,20 @@ func main() {
 	case c.version:
 		fmt.Println("mistralrate-proxy", version(), runtime.Version())
 	default:
-		logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
-		if c.logFormat == "json" {
-			logger = slog.New(slog.NewJSONHandler(os.Stderr, nil))
-		}
+		logger := newLogger(c, os.Stderr)
 		if err := run(c, logger); err != nil {
 			logger.Error("mistralrate-proxy failed", "error", err)
 			os.Exit(1)
 		}
 	}
+}
+
+func newLogger(c *config, w io.Writer) *slog.Logger {
+	options := &slog.HandlerOptions{Level: c.logLevel}
+	if c.logFormat == "json" {
+		return slog.New(slog.NewJSONHandler(w, options))
+	}
+	return slog.New(slog.NewTextHandler(w, options))
 }
 
 // version is the module's, or that of the commit that was built.
@@ -66,7 +72,12 @@ func run(c *config, logger *slog.Logger) error {
 	}
 	defer flush()
 
-	h, err := newHandler(c, newBase(), logger)
+	limitMemory(logger)
+	base := http.RoundTripper(newBase())
+	if c.demo {
+		base = newDemoAPI()
+	}
+	h, err := newHandler(c, base, logger)
 	if err != nil {
 		return err
 	}
@@ -75,8 +86,20 @@ func run(c *config, logger *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	logger.Info("listening", "address", listener.Addr().String(), "upstream", c.upstream.String(), "version", version())
+	logger.Info("listening", "address", listener.Addr().String(), "upstream", c.upstream.String(), "version", version(),
+		"memory_for_calls_mib", h.memory.limit>>20)
+	if c.demo {
+		go sendDemoTraffic(ctx, &http.Transport{}, localURL(listener.Addr().(*net.TCPAddr)), logger)
+	}
 	return errors.Join(h.serve(ctx, listener), h.transport.Flush(context.Background()))
+}
+
+// localURL is where this machine reaches a listener.
+func localURL(address *net.TCPAddr) string {
+	if address.IP.IsUnspecified() {
+		return fmt.Sprintf("http://127.0.0.1:%d", address.Port)
+	}
+	return "http://" + address.String()
 }
 
 // newBase returns the transport that reaches the upstream.

@@ -91,7 +91,7 @@ func TestTheNodeSDKs(t *testing.T) {
 
 func TestCurlPassesOverKeepAlives(t *testing.T) {
 	t.Parallel()
-	proxy := inProcess(t, answeringAfter(500*time.Millisecond), "-keep-alive-interval", "10ms")
+	proxy := inProcess(t, busyAtFirst(500*time.Millisecond), "-keep-alive-interval", "10ms")
 	out, err := exec.CommandContext(t.Context(), need(t, "curl"), "-qsSi", "--noproxy", "*", proxy.url+chatPath,
 		"-H", "Content-Type: application/json", "-d", chatBody).Output()
 	require.NoError(t, err)
@@ -106,7 +106,7 @@ func TestTheNodeSDKsOutwaitTheirTimeouts(t *testing.T) {
 	for mode, want := range map[string]string{keepKnown: "^" + greeting + "$", keepNone: "^error: "} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			proxy := start(t, serve(t, answeringAfter(32*time.Second)), "-keep-alive", mode, "-keep-alive-interval", "500ms")
+			proxy := start(t, serve(t, busyAtFirst(32*time.Second)), "-keep-alive", mode, "-keep-alive-interval", "500ms")
 			cmd := node(t, "sdks.mjs", proxy.url, "1", "chat:m")
 			cmd.Env = append(cmd.Env, "HEADERS_TIMEOUT_MS=10000")
 			for sdk, got := range resultsOf(t, cmd) {

@@ -11,11 +11,13 @@ import (
 
 // serve answers callers until ctx has ended and their calls have too.
 func (h *handler) serve(ctx context.Context, listener net.Listener) error {
+	h.names = ownNames(listener.Addr(), h.allowedHosts)
 	server := &http.Server{
 		Handler:           h,
 		ReadHeaderTimeout: 10 * time.Second,
 		MaxHeaderBytes:    64 << 10,
 		IdleTimeout:       2 * time.Minute,
+		ConnState:         h.connections.track,
 		ErrorLog:          slog.NewLogLogger(h.logger.Handler(), slog.LevelWarn),
 	}
 	failed := make(chan error, 1)

@@ -158,28 +158,3 @@ func TestASilentHTTP2ConnectionIsReplaced(t *testing.T) {
 		}
 	})
 }
-
-func TestWhoIsKeptAlive(t *testing.T) {
-	const python, requests = "HTTP/1.1\r\nUser-Agent: mistral-client-python/2.5.0", "HTTP/1.1\r\nUser-Agent: python-requests/2.32.3"
-	for _, c := range []struct {
-		mode, head string
-		want       int
-	}{
-		{keepKnown, python, 26},
-		{keepKnown, requests, 0},
-		{keepKnown, "HTTP/1.1\r\nUser-Agent: PycURL/7.45 libcurl/8.5", 0},
-		{keepKnown, "HTTP/1.1", 0},
-		{keepKnown, python + "\r\nX-Forwarded-For: 127.0.0.1", 0},
-		{keepNone, python, 0},
-		{keepAll, requests, 26},
-		{keepAll, "HTTP/1.0", 0},
-	} {
-		synctest.Test(t, func(t *testing.T) {
-			call := simulate(t, answeringAfter(400*time.Second), "-keep-alive", c.mode)
-			got, err := io.ReadAll(call(strings.Replace(postHead(len(chatBody)), "HTTP/1.1", c.head+"\r\nConnection: close", 1) + chatBody))
-			require.NoError(t, err)
-			assert.Equal(t, c.want, strings.Count(string(got), "102 Processing"), c)
-			assert.Regexp(t, `(?s)^(HTTP/1.1 102 Processing\r\n\r\n)*HTTP/1.. 200 OK.*Bonjour`, string(got))
-		})
-	}
-}

@@ -30,6 +30,9 @@ type proxyStatus struct {
 	Version       string           `json:"version"`
 	Store         string           `json:"store,omitempty"`
 	StoreRequired bool             `json:"store_required,omitempty"`
+	Demo          bool             `json:"demo,omitempty"`
+	MemoryUsed    int64            `json:"memory_used"`  // bytes that calls have claimed
+	MemoryLimit   int64            `json:"memory_limit"` // bytes that they may
 	Errors        map[string]int64 `json:"errors"`
 }
 
@@ -55,20 +58,27 @@ func (h *handler) probeStore(ctx context.Context, value []byte) error {
 	return h.store.Update(ctx, "probe", func([]byte, time.Time) ([]byte, time.Duration, error) { return value, time.Minute, nil })
 }
 
+// wantsPage reports whether r is a browser's. Java's HttpURLConnection also asks for HTML, unless it is told otherwise.
+func wantsPage(r *http.Request) bool {
+	return strings.Contains(r.Header.Get("Accept"), "text/html") && !strings.HasPrefix(r.UserAgent(), "Java/")
+}
+
 func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
 	header.Set("Vary", "Accept")
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
-	// Java's HttpURLConnection asks for HTML unless it is told otherwise.
-	if strings.Contains(r.Header.Get("Accept"), "text/html") && !strings.HasPrefix(r.UserAgent(), "Java/") {
+	if wantsPage(r) {
 		header.Set("Content-Type", "text/html; charset=utf-8")
 		header.Set("Content-Security-Policy", pagePolicy)
 		_, _ = io.WriteString(w, statsPage)
 		return
 	}
 
-	s := status{h.transport.Stats(), proxyStatus{h.traffic.current(), version(), h.storeKind, h.storeRequired, h.errors.totals()}}
+	s := status{h.transport.Stats(), proxyStatus{
+		underWay: h.traffic.current(), Version: version(), Store: h.storeKind, StoreRequired: h.storeRequired,
+		Demo: h.demo, MemoryUsed: h.memory.inUse(), MemoryLimit: h.memory.limit, Errors: h.errors.totals(),
+	}}
 	if h.store != nil && s.StoreError == "" {
 		if err := h.probeStore(r.Context(), nil); err != nil {
 			s.StoreError = err.Error()

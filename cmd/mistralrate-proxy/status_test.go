@@ -45,3 +45,11 @@ func TestOnlyBrowsersGetThePage(t *testing.T) {
 		}
 	}
 }
+
+func TestTheRootLeadsABrowserToThePage(t *testing.T) {
+	proxy := inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTeapot) })).url
+	assert.Equal(t, statsPage, get(t, proxy, "Accept", "text/html").body)
+	assert.Equal(t, http.StatusNotFound, get(t, proxy+"/favicon.ico").status)
+	assert.Empty(t, statsOf(t, proxy).Quotas)
+	assert.Equal(t, http.StatusTeapot, get(t, proxy).status, "other clients still reach the upstream")
+}

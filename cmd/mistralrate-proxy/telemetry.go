@@ -42,7 +42,7 @@ func startTelemetry(ctx context.Context, logger *slog.Logger) (flush func(), _ e
 		}
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(warn))
-	otel.SetLogger(logr.FromSlogHandler(logger.Handler()))
+	otel.SetLogger(logr.FromSlogHandler(logger.Handler()).V(4)) // only its errors, even at -log-level debug
 	otel.SetTextMapPropagator(newPropagator(logger))
 	service, err := resource.New(ctx,
 		resource.WithAttributes(attribute.String("service.name", "mistralrate-proxy"), attribute.String("service.version", version())),

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"log/slog"
 	"math"
 	"net"
 	"slices"
@@ -58,6 +59,16 @@ func rate(text string) (float64, error) {
 func hostPort(text string) (string, error) {
 	_, _, err := net.SplitHostPort(text)
 	return text, want(err == nil, "a host and port, such as 127.0.0.1:8787 or :8787")
+}
+
+func logLevel(text string) (level slog.Level, _ error) {
+	err := level.UnmarshalText([]byte(text))
+	return level, want(err == nil, "one of debug, info, warn, error")
+}
+
+func allowedHost(text string) (string, error) {
+	name := hostName(text)
+	return name, want(name != "" && !strings.ContainsAny(text, `/*;"'`), "whole names between commas, with no scheme or wildcard, such as proxy.internal")
 }
 
 // split returns the items of a list, trimmed, without the empty ones.

@@ -1,5 +1,5 @@
 // Drives Chromium for a Go test. Each line of input is a command, and gets one line of JSON:
-//   goto URL    eval EXPRESSION    wait EXPRESSION    shot FILE    seen
+//   goto URL    eval EXPRESSION    wait EXPRESSION    width PIXELS    shot FILE    seen
 // Usage: node browser.mjs CHROMIUM
 import { createInterface } from "node:readline";
 import { chromium } from "playwright-core";
@@ -24,6 +24,7 @@ const commands = {
       if (Date.now() > deadline) throw new Error(`the page still shows: ${await page.innerText("body")}`);
     }
   },
+  width: (pixels) => page.setViewportSize({ width: Number(pixels), height: 600 }),
   shot: async (path) => void (await page.screenshot({ path, fullPage: true })),
   seen: async () => ({ requests: [...requests], errors }),
 };

@@ -1,0 +1,41 @@
+package main
+
+import (
+	"net"
+	"net/http"
+	"net/netip"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+)
+
+// ownNames returns the names under which the proxy's figures may be read, or nil for any name.
+// A web page can point its own name at loopback (DNS rebinding), but it cannot change the Host.
+// Other addresses have names that the proxy cannot know, so only a list restricts them.
+func ownNames(address net.Addr, listed []string) []string {
+	if tcp, ok := address.(*net.TCPAddr); len(listed) == 0 && (!ok || !tcp.IP.IsLoopback()) {
+		return nil
+	}
+	machine, _ := os.Hostname() // without it, the other names still work
+	short, _, _ := strings.Cut(machine, ".")
+	return append([]string{"localhost", hostName(machine), hostName(short)}, listed...)
+}
+
+// hostName drops a Host's port, capitals and final dot.
+func hostName(host string) string {
+	return strings.TrimSuffix(strings.ToLower((&url.URL{Host: host}).Hostname()), ".")
+}
+
+// private answers only requests that call the proxy by an address or by one of its own names.
+func (h *handler) private(route http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		name := hostName(r.Host)
+		_, notAddress := netip.ParseAddr(name)
+		if h.names == nil || name == "" || notAddress == nil || slices.Contains(h.names, name) {
+			route(w, r)
+			return
+		}
+		h.reject(w, r, errBadHost)
+	}
+}
