@@ -3,9 +3,10 @@ package estimate
 import "math"
 
 const (
-	// What is left of a sample's weight after the next: steadiness against following a change.
+	// keep is the share of its weight that a sample keeps when the next one comes.
+	// More gives a steadier average; less follows a change sooner.
 	keep = 0.95
-	// A first sample all but replaces the assumed mean.
+	// priorWeight is the weight of the assumed mean. It is small, so the first sample all but replaces it.
 	priorWeight = 0.1
 )
 
@@ -18,7 +19,7 @@ func (a *average) add(sample, weight float64) {
 	a.sum, a.weight = left*a.sum+sample*weight, left*a.weight+weight
 }
 
-// or is the average, drawn towards prior while it has few samples.
+// or returns the average, drawn towards prior while there are few samples.
 func (a average) or(prior float64) float64 {
 	return (a.sum + prior*priorWeight) / (a.weight + priorWeight)
 }
@@ -30,7 +31,7 @@ func (g guess) plus(other guess) guess {
 	return guess{g.mean + other.mean, math.Sqrt(g.spread*g.spread + other.spread*other.spread)}
 }
 
-// A price is the tokens for one unit of a prompt, and how far that has missed.
+// A price learns how many tokens one unit of a prompt costs, and how much that varies.
 type price struct{ tokens, squaredMiss average }
 
 func (p *price) add(tokens, weight float64, prior guess) {

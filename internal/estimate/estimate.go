@@ -1,4 +1,9 @@
-// Package estimate predicts a call's tokens from its size.
+// Package estimate predicts a call's tokens from its size, without a tokenizer.
+//
+// A prompt is priced in three parts: its bytes of text, its media, and what the body
+// does not show, such as a stored history. An [Estimator] starts from assumed prices, and
+// learns one model's real ones from the usage that its answers report. A conversation
+// that extends an earlier one starts from that one's reported prompt, which [Turns] remembers.
 package estimate
 
 import (
@@ -30,7 +35,7 @@ func SizeOf(r *wire.Request) Size {
 	return s
 }
 
-// maxBytesPerToken is beyond the sparsest text on record, which had 7.2.
+// maxBytesPerToken is more than any recorded text needed. The highest was 7.2.
 const maxBytesPerToken = 8
 
 // Least is the fewest tokens that the prompt can have.
@@ -49,10 +54,11 @@ var (
 )
 
 const (
-	// The same for a completion: without max_tokens, and the most that max_tokens is believed.
+	// Until a model has answered, a completion is assumed to have usualOutput tokens.
+	// If the call sets max_tokens, that is assumed instead, up to longOutput.
 	usualOutput, longOutput = 256, 1024
-	// A text teaches in proportion to its size, up to this. Tiny ones are mostly
-	// fixed overhead, and a giant must not set the price for all that follow.
+	// fullText is the size, in bytes, at which a text has its full weight in the averages. Smaller
+	// texts weigh less, as they are mostly fixed overhead. Larger ones weigh no more, so that one cannot set the price.
 	fullText = 4000
 )
 
@@ -98,7 +104,7 @@ func (e *Estimator) Learn(s Size, u Usage) {
 	switch beyondText := fresh - e.text.of(text, perByte).mean; {
 	case added.Hidden:
 		e.hidden.add(max(0, beyondText-e.media.of(float64(added.Media), perMedia).mean), 1, perHidden)
-	case s.Hidden: // whatever it has gained may be hidden too
+	case s.Hidden: // what the conversation has gained may be hidden too, so it teaches no price
 	case added.Media > 0:
 		e.media.add(max(0, beyondText)/float64(added.Media), 1, perMedia)
 	case text > 0 && fresh > 0 && fresh <= text: // a token has a byte at least, so more came from elsewhere

@@ -4,8 +4,8 @@ package memo
 import "sync"
 
 const (
-	maxResults = 256 // then it starts afresh
-	maxKey     = 128 // longer ones are not remembered
+	maxResults = 256 // a memo with this many results is cleared before it takes another
+	maxKey     = 128 // the result for a longer key is not remembered
 )
 
 // A Func is a function with a memory. It is safe for concurrent use.

@@ -1,4 +1,4 @@
-// Package recent is a map of bounded size that forgets what has not been used of late.
+// Package recent is a map of bounded size that forgets the keys that were least recently used.
 package recent
 
 import (
@@ -13,7 +13,7 @@ type Map[K, V comparable] struct {
 	seed maphash.Seed
 
 	mu         sync.Mutex
-	young, old map[uint64]V
+	young, old map[uint64]V // when young is full, it becomes old and the old one is dropped
 }
 
 // New returns an empty map.
@@ -35,7 +35,7 @@ func (m *Map[K, V]) Get(key K) V {
 	return value
 }
 
-// Set gives key a value. The zero value removes it, and so displaces nothing.
+// Set gives key a value. Setting the zero value removes the key, and evicts no other.
 func (m *Map[K, V]) Set(key K, value V) {
 	digest := maphash.Comparable(m.seed, key)
 	m.mu.Lock()

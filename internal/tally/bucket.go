@@ -47,6 +47,7 @@ func (b *bucket) FallsTo(now time.Time, level float64) time.Duration {
 	return b.At.Add(Seconds((b.Spent - level) / b.rate())).Sub(now)
 }
 
+// Leaves need not look ahead, because spend comes back all the time.
 func (b *bucket) Leaves(now time.Time, level, rate float64) time.Duration {
 	if rate == 0 {
 		return 0

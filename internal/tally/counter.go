@@ -7,32 +7,34 @@ import (
 	"time"
 )
 
-// A Counter predicts one of the server's counts between readings.
+// A Counter predicts the server's count for one limit.
 //
-// Mistral has changed how it counts several times and never says how, so the
-// counter keeps four rules, corrects them all by every reading, and believes
-// the one that has lately missed least.
+// Mistral has changed how it counts several times, and its headers never say how.
+// So the counter keeps four candidate rules, corrects all of them by every
+// reading, and believes the one with the smallest recent error. Once a reading
+// says that the limit is a token bucket, the bucket replaces them.
 type Counter struct {
-	Calendar  window         `json:"calendar"`  // begins on the server's clock
-	Anchored  window         `json:"anchored"`  // begins with the first call
-	Restarted window         `json:"restarted"` // begins with the first call after each end
-	Rolling   Log            `json:"rolling"`
-	Misses    [rules]float64 `json:"misses"`
-	Best      int            `json:"best"`
+	Calendar  window                 `json:"calendar"`  // its windows follow the server's clock
+	Anchored  window                 `json:"anchored"`  // its windows run end to end from the first call
+	Restarted window                 `json:"restarted"` // each window begins with the first call after the last one ended
+	Rolling   Log                    `json:"rolling"`
+	Misses    [numCandidates]float64 `json:"misses"` // each candidate's average error
+	Best      int                    `json:"best"`   // the index of the candidate that is believed
 
-	Bucket bucket `json:"bucket,omitzero"`
+	Bucket bucket `json:"bucket,omitzero"` // zero unless the limit is a token bucket
 }
 
-const rules = 4
+const numCandidates = 4
 
-// Rules are judged on about this many readings: stability against a late switch.
-const judgedOn = 16
+// missMemory is about how many readings a rule's error is averaged over.
+// More makes the choice of rule steadier; fewer notices sooner that the server has changed.
+const missMemory = 16
 
-// A rule is believed once it misses by less than this share of what the best one
-// does, and by ruleNoise of a call less: stability against a late switch.
-const ruleLead, ruleNoise = 0.5, 0.05
+// Another rule takes over once its error is below switchRatio times the believed rule's,
+// less switchMargin of a call's cost. Without that lead, noise would switch rules back and forth.
+const switchRatio, switchMargin = 0.5, 0.05
 
-// NewCounter starts at used. Our calls began at began.
+// NewCounter starts from the first reading s, with a count of used. Our first call was sent at began.
 func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter {
 	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= day || s.Resets}
 	switch {
@@ -61,29 +63,30 @@ func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter 
 	return c
 }
 
-func (c *Counter) all() [rules]candidate {
-	return [rules]candidate{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
+func (c *Counter) candidates() [numCandidates]candidate {
+	return [numCandidates]candidate{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
 }
 
 func (c *Counter) windows() [3]*window { return [3]*window{&c.Calendar, &c.Anchored, &c.Restarted} }
 
-// Believed is the rule that has lately missed least.
+// Believed returns the rule to predict with.
 func (c *Counter) Believed() Rule {
 	if c.IsBucket() {
 		return &c.Bucket
 	}
-	return c.all()[c.Best]
+	return c.candidates()[c.Best]
 }
 
 // IsBucket reports whether the server has said that the limit is a token bucket.
 func (c *Counter) IsBucket() bool { return c.Bucket.Period > 0 }
 
-// Trusted reports whether the rule that is believed has been seen to fade, and no other has done better.
+// Trusted reports whether spend is known to come back gradually: the limit is a
+// token bucket, or the believed rule has been seen to fade and no other has done better.
 func (c *Counter) Trusted() bool {
-	return c.IsBucket() || c.all()[c.Best].proven() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
+	return c.IsBucket() || c.candidates()[c.Best].seenToFade() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
 }
 
-// Length is that of a window.
+// Length is the length of a window, or the time that an empty bucket takes to fill.
 func (c *Counter) Length() time.Duration { return cmp.Or(c.Bucket.Period, c.Calendar.Length) }
 
 // Advance brings the rules up to now.
@@ -96,7 +99,7 @@ func (c *Counter) Advance(now time.Time) {
 
 // Sound reports whether a counter that came from a store is safe to use.
 func (c *Counter) Sound() bool {
-	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second && c.Best >= 0 && c.Best < rules &&
+	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second && c.Best >= 0 && c.Best < numCandidates &&
 		(c.Bucket.Period == 0 || c.Bucket.Period >= time.Second && c.Bucket.Size >= 1)
 }
 
@@ -112,12 +115,12 @@ func (c *Counter) Spend(now time.Time, amount float64) {
 	if w := &c.Restarted; w.Current == 0 && amount > 0 {
 		w.Start = now.Add(Blind)
 	}
-	for _, r := range c.all() {
+	for _, r := range c.candidates() {
 		r.Spend(now, amount)
 	}
 }
 
-// Read corrects every rule by s, and returns what others must have spent.
+// Read corrects the count by s, and returns what other programs must have spent.
 // A call costs about usual.
 func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64) {
 	if s.FullIn > 0 && !c.IsBucket() {
@@ -132,13 +135,13 @@ func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64)
 		c.Calendar.setClock(now, s)
 	}
 	if c.Calendar.Resets && !s.Limited && s.Sent.Before(c.Calendar.Start) {
-		return 0 // it may tell of the window that has ended, and would mislead every rule
+		return 0 // the reading may be from the window that has ended, which would mislead every rule
 	}
 	for _, w := range c.windows() {
-		w.confirm(now, s)
+		w.noteFading(now, s)
 	}
-	var used, others [rules]float64
-	for i, r := range c.all() {
+	var used, others [numCandidates]float64
+	for i, r := range c.candidates() {
 		used[i] = r.Used(now)
 		miss := s.Used() - used[i]
 		switch {
@@ -148,24 +151,30 @@ func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64)
 			r.lower(now, s)
 			miss = min(0, miss+s.Since)
 		default:
-			miss = 0 // at zero, the server hides how far over it is
+			miss = 0 // when nothing remains, the server hides how far over the limit it is
 		}
 		if miss = math.Abs(miss); !s.Limited {
 			miss = max(0, miss-1) // counts are rounded
 		}
-		c.Misses[i] += (miss - c.Misses[i]) / judgedOn
+		c.Misses[i] += (miss - c.Misses[i]) / missMemory
 	}
-	for i, miss := range c.Misses {
-		best := c.Misses[c.Best]
-		foresaw := s.Limited && s.Alone && miss < best && used[i] > used[c.Best]
-		// The calendar wins a near tie, as it is the rule in use today.
-		if miss < ruleLead*best-ruleNoise*usual || foresaw || i == 0 && nearlyAll*miss < best {
-			c.Best = i
-		}
-	}
+	c.choose(s, used, usual)
 	return others[c.Best]
 }
 
+// choose switches to a rule that has done clearly better, given the counts that each predicted for s.
+func (c *Counter) choose(s Sample, used [numCandidates]float64, usual float64) {
+	for i, miss := range c.Misses {
+		best := c.Misses[c.Best]
+		foresaw429 := s.Limited && s.Alone && miss < best && used[i] > used[c.Best]
+		// The calendar wins a near tie, because Mistral uses it today.
+		if miss < switchRatio*best-switchMargin*usual || foresaw429 || i == 0 && nearlyAll*miss < best {
+			c.Best = i
+		}
+	}
+}
+
+// align moves every window to end at the reset that the server has stated.
 func (c *Counter) align(now time.Time, s Sample) {
 	length := c.Length()
 	if s.Window == 0 && !s.Asked {
@@ -179,7 +188,7 @@ func (c *Counter) align(now time.Time, s Sample) {
 		w.Length = length
 		w.alignTo(now, s)
 	}
-	if s.Limited { // the server has said when to come back, and is believed
+	if s.Limited { // a 429 that says when to come back overrides our predictions
 		c.Calendar.Resets, c.Calendar.Carried, c.Best = true, 0, 0
 	}
 }

@@ -6,20 +6,21 @@ import (
 	"time"
 )
 
-// logSlots is how finely a Log divides its span: its size against spend that comes back a slot late.
+// logSlots is how many slots a Log divides its span into.
+// More slots take more memory; with fewer, spend seems to come back later than it does.
 const logSlots = 60
 
-// A Log is a [Rule] that counts what was spent in the last Span.
-// Spends of one slot of time share an entry, so there are at most logSlots+1.
+// A Log is the [Rule] of a rolling window: it counts what was spent in the last Span.
+// Spends in one slot of time share an entry, so there are at most logSlots+1 entries.
 type Log struct {
 	Span    time.Duration `json:"span"`
 	Total   float64       `json:"total"`
 	Entries []Entry       `json:"entries,omitempty"`
 }
 
-// An Entry is the spends of one slot.
+// An Entry is the sum of the spends in one slot.
 type Entry struct {
-	Last   time.Time `json:"t"` // of the entry's spends, which all come back a span later
+	Last   time.Time `json:"t"` // the time of the latest spend; the whole entry comes back a span later
 	Amount float64   `json:"n"`
 }
 
@@ -40,7 +41,7 @@ func (l *Log) Used(time.Time) float64 { return l.Total }
 // Gradual implements [Rule].
 func (l *Log) Gradual() bool { return true }
 
-func (l *Log) proven() bool { return false }
+func (l *Log) seenToFade() bool { return false }
 
 // Spend charges amount, or refunds it, to the slot that holds at.
 func (l *Log) Spend(at time.Time, amount float64) {

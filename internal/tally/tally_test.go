@@ -80,7 +80,7 @@ func TestAReadingMovesTheCountOnlyIfItMust(t *testing.T) {
 		counter := NewCounter(epoch, s, 500, epoch)
 		s.Remaining, s.Since = c.remaining, c.since
 		assert.InDelta(t, c.foreign, counter.Read(at(1), s, 1), 0, name)
-		for _, rule := range counter.all() {
+		for _, rule := range counter.candidates() {
 			assert.InDelta(t, c.want, rule.Used(at(1)), 0, name)
 		}
 	}

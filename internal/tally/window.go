@@ -6,32 +6,33 @@ import (
 )
 
 const (
-	// A reading shows how a window ends only if this share of the limit is at
-	// stake: learning soon against mistaking rivals' spend for the window before.
-	telling = 0.25
-	// A count that falls by this share of the limit, and by more than rounding could, has
-	// been emptied: learning soon against mistaking a cautious prediction for a reset.
+	// leastEvidence is the share of the limit that must be carried over from the last window before a
+	// reading can show whether it fades. Less learns sooner, but mistakes other programs' spend for it.
+	leastEvidence = 0.25
+	// leastDrop is the share of the limit by which the count must fall for us to conclude that
+	// the window has reset. Less learns sooner, but mistakes a cautious prediction for a reset.
 	leastDrop = 0.1
-	// What passes for the whole of a window or of its spend: noticing late against noticing wrongly.
+	// nearlyAll is the share of a window, or of its spend, that we treat as the whole of it.
+	// More notices a change later; less sees changes that have not happened.
 	nearlyAll = 0.75
-	// Servers give times in whole seconds, which then travel. A smaller difference
-	// is taken for that: a window that is followed late against one that jitters.
+	// clockSlack is the difference in time that we put down to rounding and the network, since servers
+	// state whole seconds. More follows a window that has moved later; less makes its start jitter.
 	clockSlack = 2 * time.Second
 )
 
-// A window is a rule that counts in windows of a set length, end to end.
+// A window is the [Rule] of fixed and weighted windows, which have one length and run end to end.
 //
-// It starts from the less generous kind: what one window spent fades evenly
-// through the next. Readings show whether it empties all at once instead, and
-// where it really begins.
+// Unless Resets is set, it is the weighted kind, which is the less generous: what one
+// window spent fades evenly through the next. Readings show which kind the
+// server uses, and where its windows really begin.
 type window struct {
 	Length   time.Duration `json:"length"`
 	Start    time.Time     `json:"start"`
 	Current  float64       `json:"current"`  // spent since Start
 	Previous float64       `json:"previous"` // the part of Carried that still counted at Start
 	Carried  float64       `json:"carried"`  // spent in the window before
-	Resets   bool          `json:"resets"`   // it has been seen to empty all at once
-	Fades    bool          `json:"fades"`    // it has been seen not to
+	Resets   bool          `json:"resets"`   // it is taken to empty all at once
+	Fades    bool          `json:"fades"`    // it has been seen to fade
 }
 
 func (w *window) end() time.Time { return w.Start.Add(w.Length) }
@@ -53,12 +54,12 @@ func (w *window) advance(now time.Time) {
 	}
 }
 
-// weight is the share of the window before that still counts.
+// weight is the share of the previous window's spend that still counts.
 func (w *window) weight(now time.Time) float64 {
 	return max(1e-9, min(1-float64(now.Sub(w.Start))/float64(w.Length), 1))
 }
 
-// fading is what still counts of the window before.
+// fading is the amount of the previous window's spend that still counts.
 func (w *window) fading(now time.Time) float64 {
 	if w.Previous == 0 {
 		return 0
@@ -70,7 +71,7 @@ func (w *window) Used(now time.Time) float64 { return w.Current + w.fading(now) 
 
 func (w *window) Gradual() bool { return !w.Resets }
 
-func (w *window) proven() bool { return w.Fades && !w.Resets }
+func (w *window) seenToFade() bool { return w.Fades && !w.Resets }
 
 func (w *window) Spend(_ time.Time, amount float64) { w.Current = max(0, w.Current+amount) }
 
@@ -100,16 +101,16 @@ func (w *window) Soonest(now time.Time, limit, ahead, entry float64) (wait time.
 		windows := math.Ceil(min(beyond, ahead+entry)/limit) - 1
 		wait = w.end().Sub(now) + Seconds(windows*w.Length.Seconds())
 	}
-	if w.Fades && !w.Resets { // or else it may yet prove to empty all at once
+	if w.Fades && !w.Resets { // a window that has not been seen to fade may yet reset
 		fades := w.FallsTo(now, max(limit-entry-ahead, min(w.Current, limit-entry)))
 		wait = max(wait, Seconds(nearlyAll*fades.Seconds()))
 	}
 	return wait
 }
 
-// confirm notes a reading that only a fading window explains.
-func (w *window) confirm(now time.Time, s Sample) {
-	if fading := w.fading(now); fading > telling*float64(s.Limit) && !s.Limited && nearer(s.Used(), w.Current+fading, w.Current) {
+// noteFading sets Fades if only a weighted window explains the reading.
+func (w *window) noteFading(now time.Time, s Sample) {
+	if fading := w.fading(now); fading > leastEvidence*float64(s.Limit) && !s.Limited && nearer(s.Used(), w.Current+fading, w.Current) {
 		w.Fades = true
 	}
 }
@@ -119,10 +120,10 @@ func nearer(x, a, b float64) bool { return math.Abs(x-a) < math.Abs(x-b) }
 
 func (w *window) raise(now time.Time, s Sample) float64 {
 	if w.Resets && s.Sent.Before(w.Start) && !s.Limited {
-		return 0 // it may tell of the window that has ended
+		return 0 // the reading may be from the window that has ended
 	}
 	level, carried := s.Used(), w.Carried*w.weight(now)
-	stillThere := carried > telling*float64(s.Limit) && level-w.Current > nearlyAll*carried
+	stillThere := carried > leastEvidence*float64(s.Limit) && level-w.Current > nearlyAll*carried
 	if w.Resets && w.Length < day && stillThere && (s.Alone || w.weight(now) > nearlyAll) {
 		w.Resets, w.Previous = false, min(w.Carried, (level+1-w.Current)/w.weight(now)) // a fading count is rounded down
 	}
@@ -158,19 +159,19 @@ func (w *window) lower(now time.Time, s Sample) {
 // alignTo ends the window when the server says that it ends.
 func (w *window) alignTo(now time.Time, s Sample) {
 	end := now.Add(s.Reset)
-	// Resets come in whole seconds: of two that nearly agree, the later is safe.
+	// Resets come in whole seconds, so if two ends nearly agree we keep the later, which is safe.
 	if early := w.end().Sub(end); early <= 0 || early >= clockSlack && !s.Sent.Before(w.Start) {
 		w.Start = end.Add(-w.Length)
 	}
 }
 
-// setClock refines the start by the server's date, which is cut to the second.
-// So the window began no later than the date says, and at most a second and a round trip sooner.
+// setClock refines Start by the server's Date header, which is cut to the second. The window
+// began no later than the date implies, and at most a second and a round trip sooner.
 func (w *window) setClock(now time.Time, s Sample) {
 	latest := now.Add(-s.Date.Sub(s.Date.Truncate(w.Length)))
 	late := w.Start.Sub(latest)
 	late -= late.Round(w.Length)
-	if late.Abs() < clockSlack { // or else the windows do not follow this clock
+	if late.Abs() < clockSlack { // a larger difference means that the windows do not follow the clock
 		w.Start = w.Start.Add(-max(late, min(0, late+time.Second+now.Sub(s.Sent))))
 	}
 }
