@@ -7,10 +7,11 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/billing"
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
-	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/replica"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -56,20 +57,20 @@ type throttle struct {
 	*config
 	next     http.RoundTripper
 	registry *quota.Registry
-	models   *recent.Map[stored, string]
-	billing
+	book     *billing.Book
 }
 
 func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
+	logStore := func(err error) { c.telemetry.StoreChanged(err, c.storeRequired) }
 	settings := quota.Config{
-		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: c.logStore, MonthlyBudget: c.monthlyBudget},
+		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: logStore, MonthlyBudget: c.monthlyBudget},
 		Policy: c.policyOf, MaxQueue: c.maxQueue, MaxWait: c.maxWait, MaxOutage: c.maxOutage, Threshold: c.alertThreshold,
 	}
 	if c.alert != nil || c.logger != nil {
 		settings.Notify = c.notify
 	}
-	t := &throttle{config: c, next: next, registry: quota.NewRegistry(settings), models: recent.New[stored, string](maxRemembered), billing: newBilling()}
-	c.metrics.observe(t.registry)
+	t := &throttle{config: c, next: next, registry: quota.NewRegistry(settings), book: billing.NewBook(c.names)}
+	c.telemetry.Observe(t.registry)
 	return t
 }
 
@@ -80,7 +81,7 @@ func (c *config) policyOf(model string) ledger.Policy {
 	}
 	return ledger.Policy{
 		RequestsPerSecond: l.RequestsPerSecond, TokensPerMinute: l.TokensPerMinute, TokensPerMonth: l.TokensPerMonth,
-		MaxConcurrent: l.MaxConcurrent, MinPause: c.minBackoff, MaxPause: c.maxBackoff,
+		MaxConcurrent: l.MaxConcurrent, Backoff: breaker.Backoff{First: c.minBackoff, Longest: c.maxBackoff},
 	}
 }
 
@@ -89,75 +90,89 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	req, h := withHistory(req)
-	h.beginAttempt()
-	ctx, from := req.Context(), callerOf(req, call)
-	t.recallModel(from, call)
-	key := t.keyOf(from, call)
-	a := &attempt{call: call, from: from, route: billedRoute{from.host, req.Method, key.Model}, taken: call.Taken()}
-	if a.lease, err = t.admit(ctx, key, a, h); err != nil {
-		wire.CloseBody(req)
-		return nil, err
+	if p, ok := progressOf(req.Context(), call); ok && p.retrying {
+		return t.send(req, call, p).reported(req)
 	}
+	out := t.send(req, call, t.newProgress(req, call))
+	t.conclude(req.Context(), out)
+	return out.resp, out.err
+}
 
-	returned := false
+// send queues one attempt and sends it. With fallbacks, that may take one for each model.
+func (t *throttle) send(req *http.Request, call *wire.Request, p progress) outcome {
+	bill := t.book.Open(req, call)
+	if others := t.fallbacksFor(call); len(others) > 0 {
+		return t.sendToAny(req, call, p, bill, others)
+	}
+	lease, wait, err := t.admit(req.Context(), t.describe(req.Context(), call, p, bill), []quota.Choice{p.choice(bill.Key)})
+	if p.waited += wait.Took; err != nil {
+		wire.CloseBody(req)
+		return outcome{err: err, report: report{progress: p}}
+	}
+	return t.sendOn(lease, req, call, p, bill)
+}
+
+func (t *throttle) describe(ctx context.Context, call *wire.Request, p progress, bill billing.Bill) quota.Call {
+	return quota.Call{
+		Size: estimate.SizeOf(call), Billed: bill.MayCost(), Lane: laneOf(ctx), Tenant: tenantOf(ctx),
+		Resend: p.attempts > 0, Began: p.began, Joined: time.Now(), Timeout: p.timeout,
+	}
+}
+
+// admit waits for room on one of choices, and tells of the wait.
+func (t *throttle) admit(ctx context.Context, c quota.Call, choices []quota.Choice) (*quota.Lease, quota.Wait, error) {
+	lease, wait, err := t.registry.Acquire(ctx, c, choices)
+	model := choices[wait.Choice].Key.Model
+	refusal, refused := errors.AsType[*quota.RefusalError](err)
+	if refused {
+		err = refusedError(model, refusal)
+	}
+	t.telemetry.Queued(ctx, model, wait.Took)
+	if wait.Took > 0 {
+		t.traceQueue(ctx, wait, err)
+	}
+	if refused && !c.HasAnswer {
+		t.telemetry.Refused(ctx, model, string(refusal.Reason), err)
+	} else if err != nil && ctx.Err() != nil && wait.Took > 0 {
+		t.telemetry.Left(ctx, model, wait)
+	}
+	return lease, wait, err
+}
+
+// sendOn sends an attempt that has its lease, and sees that the lease is settled.
+func (t *throttle) sendOn(lease *quota.Lease, req *http.Request, call *wire.Request, p progress, bill billing.Bill) outcome {
+	ctx, returned := req.Context(), false
+	bill.Start(lease)
 	defer func() {
-		if !returned { // the base has panicked
-			t.settleFailure(ctx, a, nil, nil)
+		if !returned { // The base or the classifier has panicked.
+			lease.Observe(ledger.Answer{})
+			bill.Failed(ctx, billing.Failure{})
 		}
 	}()
-	h.spent, h.sentAt = true, time.Now()
-	resp, err := t.next.RoundTrip(req)
+	out := t.exchange(t.next, req, call, p)
 	returned = true
-	if err != nil {
-		resp = nil
+	p.attempts++
+	out.RetryAfter = min(out.RetryAfter, t.maxRetryAfter)
+	out.progress, out.lease, out.model, out.outlook = p, lease, bill.Key.Model, lease.Observe(out.Answer)
+	if out.Outcome.Accepted() {
+		bill.Served(ctx, out.resp, out.Cost)
+		if t.store != nil {
+			wire.Watch(ctx, out.resp).OnClose(lease.AwaitSync)
+		}
+		return out
 	}
-	if resp != nil && resp.StatusCode < http.StatusMultipleChoices {
-		t.settleAtEnd(ctx, a, resp)
-	} else {
-		h.noteFailure(key, t.settleFailure(ctx, a, resp, err), a.lease.Outlook())
-	}
-	return resp, err
-}
 
-func (t *throttle) admit(ctx context.Context, key quota.Key, a *attempt, h *history) (*quota.Lease, error) {
-	c := h.call(key)
-	c.Size, c.Billed, c.Lane = estimate.SizeOf(a.call), t.bills(a), laneOf(ctx)
-	lease, err := t.registry.Acquire(ctx, key, c)
-	if refusal, ok := errors.AsType[*quota.RefusalError](err); ok {
-		err = refusedError(key.Model, refusal)
-	}
-	t.metrics.recordQueueWait(ctx, key.Model, lease.Waited)
-	if lease.Waited > 0 {
-		t.traceQueue(ctx, lease.Waited, lease.Limit, err)
-	}
-	if err != nil {
-		t.reportUnsent(ctx, key.Model, lease, err, c.Movable)
-		return nil, err
-	}
-	if h.resends > 0 {
-		lease.Count(func(totals *quota.Totals) { totals.Retries++ })
-	}
-	if h.choice.from != "" {
-		lease.Count(func(totals *quota.Totals) { totals.Fallbacks++ })
-		t.reportFallback(ctx, h.choice.from, key.Model, h.choice.why)
-	}
-	return lease, nil
-}
-
-// settleFailure frees the lease at once, since SDKs leave error bodies unclosed.
-func (t *throttle) settleFailure(ctx context.Context, a *attempt, resp *http.Response, err error) verdict {
-	lease, call := a.lease, a.call
-	v := judge(ctx, call, resp, err)
-	if resp != nil && resp.StatusCode == http.StatusTooManyRequests {
+	if out.failure != nil && out.failure.Status == http.StatusTooManyRequests {
 		lease.Count(func(totals *quota.Totals) { totals.RateLimited++ })
-		t.metrics.countRateLimited(ctx, t.modelOf(call), v.cause)
+		t.telemetry.RateLimited(ctx, out.model, out.cause)
 	}
-	v.RetryAfter = min(v.RetryAfter, t.maxRetryAfter)
-	lease.Observe(v.Answer)
-	lease.Settle(t.chargeForFailure(ctx, a, resp, err), estimate.Usage{})
+	// The lease is freed at once, since SDKs leave error bodies unclosed.
+	bill.Failed(ctx, billing.Failure{Response: out.resp, Body: out.failure, NoWork: out.work == noWork, InOutage: out.outlook.InOutage})
 	if ctx.Err() == nil {
-		lease.AwaitSync() // a command may exit on this answer, and the next should know of it
+		lease.AwaitSync() // A command may exit on this answer, and the next should know of it.
 	}
-	return v
+	s := p.quotas[bill.Key]
+	s.Learn(out.Answer, out.outlook)
+	out.progress = p.with(bill.Key, s)
+	return out
 }

@@ -7,7 +7,11 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/stall"
 )
+
+// ErrStalled is in the error of an attempt that [WithStallTimeout] has abandoned.
+var ErrStalled = stall.Err
 
 // A RefusedError says that a call was not sent, and why. It is never retried.
 type RefusedError struct {

@@ -1,12 +1,14 @@
 package mistralrate
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
 	"slices"
-	"time"
 
+	"github.com/mistralrate/mistralrate/internal/billing"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -32,172 +34,107 @@ func WithFallbacks(model string, others ...string) Option {
 	}}
 }
 
-// lookAgainEvery is how long a call waits for one model, while a better one may come back.
-const lookAgainEvery = 5 * time.Second
-
-// fallback is the layer that chooses each attempt's model. It sits right above the throttle.
-type fallback struct {
-	*config
-	next http.RoundTripper
+// fallbacksFor returns the models that could answer call in place of its own.
+func (c *config) fallbacksFor(call *wire.Request) []string {
+	if len(c.fallbacks) == 0 || !call.Completion || call.ModelAt == (wire.Span{}) || !call.Replayable() {
+		return nil
+	}
+	if others, ok := c.fallbacks[call.Model]; ok {
+		return others
+	}
+	return c.fallbacks[c.names.Model(call)]
 }
 
-func fallbackLayer(next http.RoundTripper, c *config) http.RoundTripper {
-	if len(c.fallbacks) == 0 {
-		return next
+// sendToAny sends a call to the first of its models that has room. After a
+// failure that did no work it moves on at once, and tries each model once at most.
+func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, own billing.Bill, others []string) outcome {
+	defer wire.CloseBody(req) // Each attempt opens its own.
+	ctx, models := req.Context(), []string{call.Model}
+	for _, model := range others {
+		if !p.quotas[own.KeyFor(model)].unfit {
+			models = append(models, model)
+		}
 	}
-	return &fallback{c, next}
-}
-
-func (f *fallback) RoundTrip(req *http.Request) (*http.Response, error) {
-	req, call, err := wire.Inspect(req)
-	if err != nil {
-		return nil, err
-	}
-	others, ok := f.fallbacks[call.Model]
-	if !ok {
-		others = f.fallbacks[f.modelOf(call)]
-	}
-	if len(others) == 0 || !call.Completion || call.ModelAt == (wire.Span{}) || !call.Replayable() {
-		return f.next.RoundTrip(req)
-	}
-	defer wire.CloseBody(req) // each try opens its own
-	req, h := withHistory(req)
-	defer func() { h.choice = choice{} }()
-	s := search{fallback: f, req: req, call: call, history: h}
+	var (
+		best    outcome // the failure to return if no model does better
+		hopeful bool    // that failure will be retried
+		why     string  // the call's own model will not do
+	)
 	for {
-		resp, err := s.run(append([]string{call.Model}, others...))
-		if !errors.Is(err, quota.ErrLookAgain) {
-			return resp, err
+		c := t.describe(ctx, call, p, own)
+		if c.HasAnswer = best.lease != nil; hopeful {
+			c.Until = c.Joined.Add(t.minBackoff) // A busy fallback is worth no more than a backoff.
+		}
+		choices := make([]quota.Choice, len(models))
+		for i, model := range models {
+			choices[i] = p.choice(own.KeyFor(model))
+		}
+		lease, wait, err := t.admit(ctx, c, choices)
+		if p.waited += wait.Took; err != nil {
+			if best.lease == nil || ctx.Err() != nil {
+				best.discard()
+				best = outcome{err: err}
+			}
+			best.progress = p
+			return best
+		}
+
+		why = cmp.Or(why, wait.Trouble)
+		out := t.sendAs(models[wait.Choice], why, lease, req, call, p)
+		p, models = out.progress, slices.Delete(models, wait.Choice, wait.Choice+1)
+		_, retried := t.nextRetry(ctx, call, out)
+		if !out.safeToResend(call) || ctx.Err() != nil || !out.movesCall(retried) {
+			best.discard()
+			return out
+		}
+		if out.movedTo == "" {
+			why = out.cause
+		} else if !out.worthRetrying() {
+			p = p.with(own.KeyFor(out.movedTo), standing{unfit: true})
+		}
+		if out.keep(); !hopeful && (retried || out.movedTo == "" || p.attempts > p.maxRetries && best.lease == nil) {
+			best, out, hopeful = out, best, retried
+		}
+		if out.discard(); len(models) == 0 || p.attempts > p.maxRetries {
+			best.progress = p
+			return best
 		}
 	}
 }
 
-// A choice tells the throttle how the fallback layer has come by an attempt's model.
-type choice struct {
-	movable   bool          // there is more to try, so trouble should refuse it at once
-	lookAgain time.Duration // how long it may queue before the others are asked again
-	from, why string        // the call's own model and its trouble, if the attempt has moved
-}
-
-// A search looks for a model that will take one call.
-type search struct {
-	*fallback
-	req     *http.Request
-	call    *wire.Request
-	history *history
-
-	why     string // the call's own model will not do
-	waitFor string // the first model that is only held
-
-	// The most hopeful failure. It goes to the retry layer if no model serves the call.
-	failure  *http.Response
-	hopeless bool
-	outlook  quota.Outlook
-}
-
-func (s *search) run(models []string) (*http.Response, error) {
-	s.waitFor = ""
-	queued := false // for a model that is serving
-	for _, model := range models {
-		if slices.Contains(s.history.unfit, model) {
-			continue
-		}
-		if s.history.spent && s.history.resends >= s.maxResends {
-			break
-		}
-		resp, err := s.send(model, choice{movable: true, lookAgain: s.queueFor()})
-		if !s.movesOn(model, resp, err) {
-			s.dropFailure()
-			return resp, err
-		}
-		queued = queued || errors.Is(err, quota.ErrLookAgain)
-	}
-	if s.failure != nil && (!s.hopeless || s.waitFor == "") {
-		s.history.outlook = s.outlook
-		s.history.dropAttempt()
-		return s.failure, nil
-	}
-	s.dropFailure()
-	if queued {
-		return nil, quota.ErrLookAgain
-	}
-	if s.waitFor == "" {
-		s.waitFor = s.call.Model
-	}
-	return s.send(s.waitFor, choice{lookAgain: lookAgainEvery})
-}
-
-// queueFor is how long the call may queue for a fallback, or zero if it has
-// no better hope. A slow model must not keep what its own could serve by now.
-func (s *search) queueFor() time.Duration {
+// movesCall reports whether another model should be asked at once. An ordinary wait is no reason.
+func (o *outcome) movesCall(retried bool) bool {
 	switch {
-	case s.failure != nil && !s.hopeless:
-		return s.minBackoff // as long as it would have waited to be sent again
-	case s.waitFor != "" && s.why == string(ReasonOutage):
-		return lookAgainEvery
-	}
-	return 0
-}
-
-// movesOn notes what became of a try, and reports whether to try the next model.
-func (s *search) movesOn(model string, resp *http.Response, err error) bool {
-	own := model == s.call.Model
-	if refused, ok := errors.AsType[*RefusedError](err); ok {
-		s.noteRefusal(model, refused.Reason)
-		return true
-	}
-	if resp == nil || resp.StatusCode < http.StatusBadRequest {
-		return errors.Is(err, quota.ErrLookAgain)
-	}
-	v := judge(s.req.Context(), s.call, resp, nil)
-	switch {
-	case !own && resp.StatusCode < http.StatusInternalServerError && (v.cause == "" || v.hopeless):
-		// A fallback that cannot take this request must not lose a call that its own model could serve.
-		s.history.unfit = append(s.history.unfit, model)
-		_ = resp.Body.Close()
-		return true
-	case v.work == mayHaveWorked || !v.safeToResend(s.call):
+	case o.err == nil && o.failure == nil:
 		return false
-	case own && resp.StatusCode == http.StatusTooManyRequests && v.cause != causeCapacity && v.cause != causeClosed:
-		return false // an ordinary wait
-	case own:
-		s.why = v.cause
+	case o.movedTo != "": // A fallback must not lose a call that its own model could serve.
+		return !o.worthRetrying() || o.work != mayHaveWorked
+	case o.Outcome == ledger.Limited:
+		return !retried
 	}
-	if s.failure != nil && !s.hopeless {
-		_ = resp.Body.Close()
-		return true
-	}
-	s.dropFailure()
-	wire.ReadFailure(s.req.Context(), resp).Release()
-	s.failure, s.hopeless, s.outlook = resp, v.hopeless, s.history.outlook
-	return true
+	return o.failure != nil && o.work != mayHaveWorked && o.Outcome != ledger.Unrelated
 }
 
-func (s *search) noteRefusal(model string, reason Reason) {
-	own, closed := model == s.call.Model, reason == ReasonQuotaClosed || reason == ReasonMonthSpent
-	if own {
-		s.why = string(reason)
+// sendAs sends a copy of req that names model. Its body is rewritten only now that it has a lease.
+func (t *throttle) sendAs(model, why string, lease *quota.Lease, req *http.Request, call *wire.Request, p progress) outcome {
+	ctx, from, moved := req.Context(), t.names.Model(call), model != call.Model
+	req, err := call.WithModel(req, model)
+	if err == nil {
+		req, call, err = wire.Inspect(req)
 	}
-	if s.waitFor == "" && (own && !closed || reason == ReasonOutage) {
-		s.waitFor = model
-	}
-}
-
-func (s *search) dropFailure() {
-	if s.failure != nil {
-		_ = s.failure.Body.Close()
-	}
-	s.failure = nil
-}
-
-func (s *search) send(model string, c choice) (*http.Response, error) {
-	req, err := s.call.WithModel(s.req, model)
 	if err != nil {
-		return nil, err
+		lease.Release()
+		return outcome{err: errors.Join(errRewind, err), report: report{progress: p}}
 	}
-	if model != s.call.Model {
-		c.from, c.why = s.modelOf(s.call), s.why
+	bill := t.book.Open(req, call)
+	if moved {
+		lease.Count(func(totals *quota.Totals) { totals.Fallbacks++ })
+		t.traceFallback(ctx, bill.Key.Model, why)
+		t.telemetry.Moved(ctx, from, bill.Key.Model, why)
 	}
-	s.history.choice = c
-	return s.next.RoundTrip(req)
+	out := t.sendOn(lease, req, call, p, bill)
+	if moved {
+		out.movedTo = model
+	}
+	return out
 }

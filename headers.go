@@ -31,7 +31,7 @@ type rateHeaders struct {
 
 // readHeaders reads the limits in every [format], and ignores whatever is malformed.
 func readHeaders(h http.Header, route wire.Route) rateHeaders {
-	var own, relayed report
+	var own, relayed limitHeaders
 	for text, values := range h {
 		if !mayBeLimit(text) {
 			continue
@@ -126,8 +126,8 @@ func parseName(text string) headerName {
 	return headerName{limitName{format, resource, window}, field, relayed}
 }
 
-// A report gathers the headers of one server, as text.
-type report struct {
+// A limitHeaders gathers the headers of one server, as text.
+type limitHeaders struct {
 	limits          [maxLimits]limitText // an array, to spare each response an allocation
 	count           int                  // how many of limits are in use
 	tokens          string               // the call's cost
@@ -142,7 +142,7 @@ type limitText struct {
 	limit, remaining, reset, period string
 }
 
-func (r *report) add(name headerName, values []string) {
+func (r *limitHeaders) add(name headerName, values []string) {
 	value := first(values)
 	if name.format == gatewayFormat && len(values) > 1 { // a list may span several lines
 		value = strings.Join(values, ",")
@@ -165,16 +165,17 @@ func (r *report) add(name headerName, values []string) {
 	case costField:
 		if name.resource == ledger.Tokens {
 			r.tokens = value
-		} else if r.costs != nil {
-			r.costs[name.resource] = value
-		} else {
-			r.costs = map[string]string{name.resource: value}
+			return
 		}
+		if r.costs == nil {
+			r.costs = map[string]string{}
+		}
+		r.costs[name.resource] = value
 	}
 }
 
 // limitOf finds or adds the limit that a header belongs to. Beyond maxLimits, what is written to it is dropped.
-func (r *report) limitOf(name limitName) *limitText {
+func (r *limitHeaders) limitOf(name limitName) *limitText {
 	for i := range r.count {
 		if r.limits[i].limitName == name {
 			return &r.limits[i]
@@ -188,7 +189,7 @@ func (r *report) limitOf(name limitName) *limitText {
 	return &r.limits[r.count-1]
 }
 
-func (r *report) readings(route wire.Route, date time.Time) []ledger.Reading {
+func (r *limitHeaders) readings(route wire.Route, date time.Time) []ledger.Reading {
 	readings := make([]ledger.Reading, 0, r.count)
 	for _, l := range append(r.limits[:r.count], r.listedLimits()...) {
 		if l.format == gatewayFormat && l.period == "" {
@@ -227,7 +228,7 @@ func (l limitText) parse(date time.Time) (ledger.Reading, bool) {
 }
 
 // supersedes reports whether Mistral's own headers tell of the resource that l limits, and l only repeats them.
-func (r *report) supersedes(l limitText) bool {
+func (r *limitHeaders) supersedes(l limitText) bool {
 	return (l.format == bucketFormat || l.format == legacyFormat) && slices.ContainsFunc(r.limits[:r.count], func(m limitText) bool {
 		return m.format == mistralFormat && m.resource == l.resource && m.limit != "" && m.remaining != ""
 	})
@@ -235,7 +236,7 @@ func (r *report) supersedes(l limitText) bool {
 
 // concerns makes Azure's limits read as Mistral's, whose 429 carries only the one that refused.
 // Where none is named, untouched tokens are left out: they would say that the call can never fit.
-func (r *report) concerns(reading ledger.Reading) bool {
+func (r *limitHeaders) concerns(reading ledger.Reading) bool {
 	if r.refuser != "" {
 		return strings.Contains(r.refuser, strings.TrimSuffix(reading.Resource, "s"))
 	}

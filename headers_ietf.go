@@ -14,7 +14,7 @@ import (
 //
 //	limit=60, remaining=59, reset=40
 //	"default";r=59;t=40   or   "default";a=59;w=40,   with the policy "default";q=60;w=60
-func (r *report) listedLimits() (limits []limitText) {
+func (r *limitHeaders) listedLimits() (limits []limitText) {
 	if r.state == "" {
 		return nil
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/recorded"
 	"github.com/mistralrate/mistralrate/internal/wire"
@@ -169,7 +170,7 @@ func TestRecorded429sAreUnderstood(t *testing.T) {
 	got := map[string]meaning{}
 	for _, e := range recorded.Rows[recorded.Exchange](t, "captures.jsonl") {
 		if e.Status == http.StatusTooManyRequests {
-			v := judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: e.Status, Header: e.Header(), Body: io.NopCloser(strings.NewReader(e.ErrorBody))}, nil)
+			v := new(config).judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: e.Status, Header: e.Header(), Body: io.NopCloser(strings.NewReader(e.ErrorBody))}, nil, false)
 			got[e.ID] = meaning{v.cause, v.Spent, v.hopeless}
 		}
 	}
@@ -198,11 +199,11 @@ func FuzzHeaders(f *testing.F) {
 		}
 		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: max(0, headers.tokens), Date: headers.date}
 		if limited {
-			answer = judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}, nil).Answer
+			answer = new(config).judge(t.Context(), &wire.Request{}, &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}, nil, false).Answer
 			answer.RetryAfter = min(answer.RetryAfter, time.Hour)
 		}
 		var l ledger.Ledger
-		now, policy := time.Unix(1e9, 0), ledger.Policy{MinPause: time.Second, MaxPause: time.Minute}
+		now, policy := time.Unix(1e9, 0), ledger.Policy{Backoff: breaker.Backoff{First: time.Second, Longest: time.Minute}}
 		for admitted, tries := 0, 0; admitted < 3; tries++ {
 			require.Less(t, tries, 30, "the call is never admitted")
 			attempt := ledger.Attempt{Estimate: ledger.Estimate{Prompt: 10, Cost: 20}}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"net/http"
 	"net/url"
 	"reflect"
 	"strings"
@@ -14,6 +15,9 @@ import (
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/metric"
 	"go.opentelemetry.io/otel/trace"
+
+	"github.com/mistralrate/mistralrate/internal/billing"
+	"github.com/mistralrate/mistralrate/internal/telemetry"
 )
 
 // An Option configures a [Transport]. An invalid one is reported by [Transport.Err].
@@ -26,17 +30,15 @@ type config struct {
 	limits        Limits
 	modelLimits   map[string]Limits
 	monthlyBudget int64
-	aliases       map[string]string // alias → model
-	organizations map[string]string // fingerprint → name; everyKey matches all
+	names         billing.Names
 	fallbacks     map[string][]string
 	hosts         hostSet
 	maxQueue      int
 	maxWait       time.Duration
 	maxOutage     time.Duration
 
-	maxRetries             int // of any call
-	maxHarmlessRetries     int // of failures that did no work, while other calls are made
-	maxResends             int // retries and moves together; by default, every harmless retry on each of four models
+	classifier             func(*http.Response, []byte) Class // nil for none
+	maxRetries             int
 	minBackoff, maxBackoff time.Duration
 	maxRetryAfter          time.Duration
 	stallTimeout           time.Duration
@@ -50,23 +52,19 @@ type config struct {
 	alert          func(Alert)
 	alertThreshold float64
 
-	tracer  trace.Tracer
-	metrics *metrics
-
-	refusalLog, leaverLog, fallbackLog *boundedLog
-	tracesCalls                        bool // the stack has the trace layer
+	tracer      trace.Tracer
+	telemetry   *telemetry.Recorder
+	tracesCalls bool // the stack has the trace layer
 }
-
-const everyKey = "*"
 
 func newConfig(opts []Option) (*config, error) {
 	c := &config{
-		modelLimits: map[string]Limits{}, aliases: map[string]string{}, organizations: map[string]string{}, fallbacks: map[string][]string{},
-		maxQueue:   50_000,
-		maxRetries: 5, maxHarmlessRetries: 30, maxResends: 120,
+		modelLimits: map[string]Limits{}, fallbacks: map[string][]string{},
+		names:    billing.Names{Aliases: map[string]string{}, Organizations: map[string]string{}, Limited: map[string]bool{}},
+		maxQueue: 50_000, maxRetries: noMaxRetries,
 		minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
 		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
-		alertThreshold: 0.8, refusalLog: newBoundedLog(), leaverLog: newBoundedLog(), fallbackLog: newBoundedLog(),
+		alertThreshold: 0.8,
 	}
 	var errs []error
 	for _, opt := range opts {
@@ -77,8 +75,8 @@ func newConfig(opts []Option) (*config, error) {
 			errs = append(errs, fmt.Errorf("mistralrate: %s: %w", opt.name, err))
 		}
 	}
-	for alias, model := range c.aliases {
-		if _, chained := c.aliases[model]; chained {
+	for alias, model := range c.names.Aliases {
+		if _, chained := c.names.Aliases[model]; chained {
 			errs = append(errs, fmt.Errorf("mistralrate: WithAliases: %q is both a model and an alias", model))
 		}
 		if _, limited := c.modelLimits[alias]; limited {
@@ -90,7 +88,7 @@ func newConfig(opts []Option) (*config, error) {
 	}
 	c.maxOutage = cmp.Or(c.maxOutage, max(10*time.Minute, min(c.maxRetryAfter, math.MaxInt64/4)*2))
 	if len(errs) == 0 {
-		c.tracer, c.metrics = c.tracerProvider.Tracer(scope, trace.WithSchemaURL(schemaURL)), newMetrics(c.meterProvider)
+		c.tracer, c.telemetry = telemetry.NewTracer(c.tracerProvider), telemetry.NewRecorder(c.meterProvider, c.logger)
 	}
 	return c, errors.Join(errs...)
 }
@@ -112,7 +110,7 @@ func isNil(v any) bool {
 // WithLimits sets ceilings for each model. By default there are none.
 func WithLimits(l Limits) Option {
 	return Option{"WithLimits", func(c *config) error {
-		c.limits = l
+		c.limits, c.names.CapsMonths = l, l.TokensPerMonth > 0
 		return l.validate()
 	}}
 }
@@ -120,7 +118,7 @@ func WithLimits(l Limits) Option {
 // WithModelLimits sets one model's ceilings, in place of those of [WithLimits].
 func WithModelLimits(model string, l Limits) Option {
 	return Option{"WithModelLimits", func(c *config) error {
-		c.modelLimits[model] = l
+		c.modelLimits[model], c.names.Limited[model] = l, true
 		return errors.Join(check(model != "", "the model is empty"), l.validate())
 	}}
 }
@@ -138,22 +136,22 @@ func WithMonthlyBudget(tokens int64) Option {
 // organization do at Mistral. With no keys, it takes every key that no other
 // organization names. The name appears in [Stats]; the keys are not kept.
 func WithOrganization(name string, apiKeys ...string) Option {
-	prints := []string{everyKey}
+	prints := []string{billing.EveryKey}
 	if len(apiKeys) > 0 {
 		prints = prints[:0]
 	}
 	for _, key := range apiKeys {
-		prints = append(prints, fingerprint(key))
+		prints = append(prints, billing.Fingerprint(key))
 	}
 	return Option{"WithOrganization", func(c *config) error {
 		for i, p := range prints {
-			if other, taken := c.organizations[p]; taken && other != name {
+			if other, taken := c.names.Organizations[p]; taken && other != name {
 				return fmt.Errorf("%q and %q claim the same key", other, name)
 			}
 			if p == "" {
 				return fmt.Errorf("key %d of %q is empty", i+1, name)
 			}
-			c.organizations[p] = name
+			c.names.Organizations[p] = name
 		}
 		return check(name != "", "the name is empty")
 	}}
@@ -164,11 +162,11 @@ func WithOrganization(name string, apiKeys ...string) Option {
 func WithAliases(model string, aliases ...string) Option {
 	return Option{"WithAliases", func(c *config) error {
 		for _, alias := range aliases {
-			if other, taken := c.aliases[alias]; taken && other != model {
+			if other, taken := c.names.Aliases[alias]; taken && other != model {
 				return fmt.Errorf("%q is an alias of both %q and %q", alias, other, model)
 			}
 			if alias != model {
-				c.aliases[alias] = model
+				c.names.Aliases[alias] = model
 			}
 		}
 		return check(model != "", "the model is empty")
@@ -220,13 +218,12 @@ func WithMaxOutage(d time.Duration) Option {
 	}}
 }
 
-// WithMaxRetries caps how often a call may be sent again. Without it the cap is
-// 5, or 30 for failures that did no work while other calls are being made, whose
-// backoff then stops at 8 times the first. With it, every backoff grows to the longest.
-// Moves to a fallback model count against n; without it, moves and retries together stop at 120.
+// WithMaxRetries caps how often a call may be sent again, moves to a fallback model
+// included, and lets every backoff grow to the longest. Without it, a call is retried
+// until its own input is the likely cause, with a backoff of at most 8 times the first.
 func WithMaxRetries(n int) Option {
 	return Option{"WithMaxRetries", func(c *config) error {
-		c.maxRetries, c.maxHarmlessRetries, c.maxResends = n, n, n
+		c.maxRetries = min(n, noMaxRetries-1)
 		return check(n >= 0, "%d is negative", n)
 	}}
 }
@@ -250,6 +247,19 @@ func WithMaxRetryAfter(d time.Duration) Option {
 	}}
 }
 
+// WithStallTimeout abandons an attempt that brings no header and no byte for d,
+// and sends it again if that is safe and no byte has reached the caller. Time in
+// the queue, and time that the caller spends not reading, do not count.
+//
+// A call that does not stream is silent until it is done, so d must be longer
+// than the slowest such call. Zero, the default, is no timeout.
+func WithStallTimeout(d time.Duration) Option {
+	return Option{"WithStallTimeout", func(c *config) error {
+		c.stallTimeout = d
+		return check(d >= 0, "%v is negative", d)
+	}}
+}
+
 // WithTracerProvider sets where spans go. The default is the global provider.
 func WithTracerProvider(p trace.TracerProvider) Option {
 	return Option{"WithTracerProvider", func(c *config) error {
@@ -266,8 +276,8 @@ func WithMeterProvider(p metric.MeterProvider) Option {
 	}}
 }
 
-// WithLogger has retries, pauses, refusals, learnt limits, alerts and a store's
-// failures logged. By default, or if logger is nil, nothing is.
+// WithLogger has retries, failed calls, pauses, backlogs, refusals, learnt limits,
+// alerts and a store's failures logged. By default, or if logger is nil, nothing is.
 func WithLogger(logger *slog.Logger) Option {
 	return Option{"WithLogger", func(c *config) error {
 		c.logger = logger

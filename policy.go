@@ -2,100 +2,102 @@ package mistralrate
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
-	"net/http"
 	"time"
 
 	"github.com/hashicorp/go-retryablehttp"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
+// This file decides whether a call that has failed is sent again, and when.
+
+// leastAttempts is how often a call is sent while the server is serving others.
+// It is sent more often if good calls are failing too, or if the server may be down.
+var leastAttempts = map[breaker.Suspicion]int{
+	breaker.InputLikely:   3,
+	breaker.InputPossible: 5,
+	breaker.InputRuledOut: 30,
+}
+
 const (
-	// maxRetriesOf500 is low because every 500 on record was the input's fault.
-	maxRetriesOf500 = 2
-	// A call that keeps failing while others do not is probably at fault too, and keeps its caller from other work.
-	maxRetriesOfSuspect = 12
-	// A call whose attempts have taken this long to fail, in all, is too costly to repeat more than once.
-	maxFailingTime = 4 * time.Minute
-	// Bad luck does not call for longer and longer waits: an outage is the pause's business.
-	maxHarmlessDoublings = 3
+	// noMaxRetries stands for the absence of [WithMaxRetries].
+	noMaxRetries = math.MaxInt
+	// maxDoublings keeps the default backoff short, since a long outage is the breaker's business.
+	maxDoublings = 3
 )
 
 // shouldRetryHeader, when "false", stops the SDKs that would retry on top of us.
 const shouldRetryHeader = "X-Should-Retry"
 
-// A policy decides whether one call is sent again, and when.
-type policy struct {
-	*config
-	*history
-	call *wire.Request
-
-	// The failures so far that have a bound of their own.
-	costly, blamed int
-	failingTime    time.Duration
-	retries        int // resends, less the moves to another model
-}
-
-// retry takes a failure, and returns the wait before the next attempt if there is to be one.
-func (p *policy) retry(ctx context.Context, v verdict, resp *http.Response) (time.Duration, bool) {
-	if v.cause == "" || v.hopeless || !v.safeToResend(p.call) {
+// nextRetry returns the wait before the next attempt, if there is to be one.
+func (c *config) nextRetry(ctx context.Context, call *wire.Request, o outcome) (time.Duration, bool) {
+	if !o.safeToResend(call) || o.progress.attempts > o.progress.maxRetries || !o.worthRetrying() {
 		return 0, false
 	}
-	if !p.count(v) || resp != nil && resp.Header.Get(shouldRetryHeader) == "false" {
-		return 0, false
-	}
-	delay := p.backoff(v)
-	if resp != nil {
-		if asked := retryAfter(resp.Header); asked > p.maxRetryAfter {
+	delay, left := c.backoff(o.progress), o.progress.timeLeft(ctx)
+	var asked time.Duration
+	if o.movedTo == "" { // A fallback's trouble must not keep a call from its own model.
+		if o.resp != nil {
+			asked = retryAfter(o.resp.Header)
+		}
+		if giveUp := o.outlook.GiveUp; asked > c.maxRetryAfter || !giveUp.IsZero() && max(delay, asked) >= time.Until(giveUp) {
 			return 0, false
-		} else if asked > 0 {
-			delay = asked
 		}
 	}
-	p.retries++
-	return delay, p.canWait(ctx, max(delay, p.outlook.Wait))
-}
-
-// count notes a failure, and reports whether the call is still within every bound.
-func (p *policy) count(v verdict) bool {
-	if v.work == mayHaveWorked {
-		p.costly++
-	}
-	if v.BlamesInput {
-		p.blamed++
-	}
-	if p.failingTime += time.Since(p.sentAt); p.retries > 0 && p.failingTime >= maxFailingTime {
-		return false
-	}
-	most := p.maxRetries
 	switch {
-	case v.BlamesInput && p.blamed > maxRetriesOf500 && !p.excused:
-		return false
-	case p.suspect():
-		most = min(p.maxHarmlessRetries, max(most, maxRetriesOfSuspect))
-	case p.company:
-		most = p.maxHarmlessRetries
+	case o.outlook.Wait >= left:
+		return 0, true // The queue knows whether to refuse it now, hold it or move it.
+	case asked > 0:
+		delay = asked
+	default: // A caller who is running out of time gets more tries rather than a long last wait.
+		delay = min(delay, max(left/2, c.minBackoff/2))
 	}
-	return p.retries < most && p.resends < p.maxResends && p.costly <= p.maxRetries
+	return delay, delay < left
 }
 
-func (p *policy) backoff(v verdict) time.Duration {
-	doublings := p.resends
-	if p.company && v.work != mayHaveWorked && p.maxHarmlessRetries > p.maxRetries {
-		doublings = min(doublings, maxHarmlessDoublings)
+// worthRetrying reports whether the failure may pass, and is not yet known to be the input's fault.
+func (r *report) worthRetrying() bool {
+	if r.cause == "" || r.hopeless || r.final {
+		return false
 	}
-	longest := retryablehttp.DefaultBackoff(p.minBackoff, p.maxBackoff, doublings, nil)
+	suspicion, finding := r.Suspicion, r.outlook.Finding
+	if r.cause == causeDial {
+		suspicion = breaker.InputPossible // The address may be wrong.
+	}
+	least := leastAttempts[suspicion]
+	if r.progress.maxRetries != noMaxRetries && suspicion != breaker.InputLikely {
+		return true // The user's number stands in for the table's.
+	}
+	failures := finding.Failures
+	switch {
+	case r.lease == nil: // No throttle has seen the other calls.
+		failures = r.progress.attempts
+	case r.cause == causeQuota || r.cause == causeTool:
+		failures = finding.Limited
+	}
+	return failures < max(least, finding.BadLuck) || finding.MayBeDown
+}
+
+func (c *config) backoff(p progress) time.Duration {
+	doublings := p.attempts - 1
+	if p.maxRetries == noMaxRetries {
+		doublings = min(doublings, maxDoublings)
+	}
+	longest := retryablehttp.DefaultBackoff(c.minBackoff, c.maxBackoff, doublings, nil)
 	return longest - rand.N(longest/2+1)
 }
 
-// canWait reports whether the caller would still be waiting after d.
-func (p *policy) canWait(ctx context.Context, d time.Duration) bool {
-	deadline, _ := ctx.Deadline()
-	for _, end := range [...]time.Time{deadline, p.timeout, p.outlook.GiveUp} {
-		if !end.IsZero() && d >= time.Until(end) {
-			return false
-		}
+// timeLeft is for how long the caller will go on waiting.
+func (p progress) timeLeft(ctx context.Context) time.Duration {
+	left := time.Duration(math.MaxInt64)
+	if deadline, ok := ctx.Deadline(); ok {
+		left = time.Until(deadline)
 	}
-	return true
+	if !p.timeout.IsZero() {
+		left = min(left, time.Until(p.timeout))
+	}
+	return left
 }

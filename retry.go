@@ -1,6 +1,7 @@
 package mistralrate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -16,137 +17,120 @@ import (
 // retrier is the layer that sends a call again.
 type retrier struct {
 	*config
-	next http.RoundTripper
+	send func(*http.Request, *wire.Request, progress) outcome
 }
 
-func retryLayer(next http.RoundTripper, c *config) http.RoundTripper { return &retrier{c, next} }
+func retryLayer(next http.RoundTripper, c *config) http.RoundTripper {
+	if throttle, ok := next.(*throttle); ok { // With no layer between, a report need not be wrapped up.
+		return &retrier{c, throttle.send}
+	}
+	return &retrier{c, func(req *http.Request, call *wire.Request, p progress) outcome { return c.exchange(next, req, call, p) }}
+}
 
 func (r *retrier) RoundTrip(req *http.Request) (*http.Response, error) {
 	req, call, err := wire.Inspect(req)
 	if err != nil {
 		return nil, err
 	}
-	req, h := newHistory(req)
-	req.RequestURI = "" // a server's request has one, and an http.Client rejects it
-	loop := &retryLoop{policy: policy{config: r.config, history: h, call: call}, next: r.next}
-	resp, err := loop.run(req)
-	if resp != nil && resp.StatusCode == http.StatusOK && wire.IsStream(resp) {
-		resp.Body = &retriedStream{loop: loop, req: req, encoding: resp.Header.Get("Content-Encoding"), body: resp.Body}
+	loop := &retryLoop{retrier: r, call: call, progress: r.newProgress(req, call)}
+	loop.progress.retrying = true
+	out := loop.run(req)
+	r.conclude(req.Context(), out)
+
+	retried := out.cause != "" && out.progress.attempts > 1
+	if out.resp != nil && out.resp.StatusCode >= http.StatusBadRequest && (retried || out.hopeless) {
+		out.setHeader(shouldRetryHeader, "false")
 	}
-	return resp, err
+	if _, nested := progressOf(req.Context(), call); nested && retried {
+		out.report = report{final: true}
+		return out.reported(req)
+	}
+	return out.resp, out.err
 }
 
-// A retryLoop is one call's go-retryablehttp client, and that client's hooks.
+// A retryLoop is one call's go-retryablehttp client, and that client's hooks. It owns the call's progress.
 type retryLoop struct {
-	policy
-	next   http.RoundTripper
-	client retryablehttp.Client
-	inner  http.Client // whose transport is the loop
+	*retrier
+	call     *wire.Request
+	progress progress
+	client   retryablehttp.Client
+	inner    http.Client // whose transport is the loop
 
-	// The last attempt that was sent and failed. It stands if no other can be sent.
-	resp     *http.Response
-	err      error
-	hopeless bool
+	last   outcome // of the present attempt
+	failed outcome // of the one before, which stands if this one cannot be sent
 
 	delay      time.Duration
 	endBackoff func()   // ends the span; nil unless one has begun
-	retried    bool     // a second attempt has been sent
 	location   []string // of a redirect
 }
 
-func (l *retryLoop) run(req *http.Request) (*http.Response, error) {
+func (l *retryLoop) run(req *http.Request) outcome {
 	l.inner.Transport = l
 	l.client = retryablehttp.Client{
 		HTTPClient:   &l.inner,
-		RetryMax:     math.MaxInt, // the policy counts
+		RetryMax:     math.MaxInt, // The policy counts.
 		CheckRetry:   l.checkRetry,
 		Backoff:      func(_, _ time.Duration, _ int, _ *http.Response) time.Duration { return l.delay },
 		PrepareRetry: l.prepareRetry,
 		ErrorHandler: retryablehttp.PassthroughErrorHandler,
 	}
+	req = new(*req)
+	req.RequestURI = "" // A server's request has one, and an http.Client rejects it.
 	resp, err := l.client.Do(&retryablehttp.Request{Request: req})
-	if l.endBackoff != nil { // the context ended during it
+	if l.endBackoff != nil { // The context ended during it.
 		l.endBackoff()
 	}
-	if l.stands(err) {
-		resp, err = l.resp, l.err
+
+	out := l.last
+	if _, refused := errors.AsType[*RefusedError](err); l.failed.cause != "" && (refused || errors.Is(err, errRewind)) {
+		out = l.failed
 	} else {
-		l.forget()
+		l.failed.discard()
+		out.resp, out.err = resp, unwrapClientError(err)
 	}
-	if resp == nil {
-		return nil, unwrapClientError(err)
+	if out.resp != nil && l.location != nil {
+		out.resp.Header["Location"] = l.location
 	}
-	if l.location != nil {
-		resp.Header["Location"] = l.location
+	if out.lease == nil { // The call ends on the quota that last had it.
+		out.lease, out.model = l.failed.lease, cmp.Or(l.failed.model, out.model)
 	}
-	if failed := resp.StatusCode == http.StatusTooManyRequests || resp.StatusCode >= http.StatusInternalServerError; failed && (l.retried || l.hopeless) {
-		if resp.Header == nil {
-			resp.Header = http.Header{}
-		}
-		resp.Header.Set(shouldRetryHeader, "false")
-	}
-	return resp, nil
+	out.progress = l.progress
+	return out
 }
 
 // RoundTrip sends an attempt for the client. It stands between the client and
 // the next layer so that the client cannot close the base's idle connections,
 // and hides a redirect's target, since following that is up to the caller.
 func (l *retryLoop) RoundTrip(req *http.Request) (*http.Response, error) {
-	l.beginAttempt()
-	resp, err := l.next.RoundTrip(req)
-	l.spent = true
-	switch {
-	case err != nil || resp == nil:
-		return nil, err
-	case resp.StatusCode >= http.StatusBadRequest:
-		wire.ReadFailure(req.Context(), resp)
-	case resp.StatusCode >= http.StatusMultipleChoices:
+	if l.failed.cause == causeStall {
+		// HTTP/2 would go on using a connection that has died. This takes it out of use, and breaks no other call on it.
+		req = new(*req)
+		req.Close = true
+	}
+	l.last = l.send(req, l.call, l.progress)
+	l.progress = l.last.progress
+	if resp := l.last.resp; resp != nil && resp.StatusCode >= http.StatusMultipleChoices && resp.StatusCode < http.StatusBadRequest {
 		l.location = resp.Header["Location"]
 		delete(resp.Header, "Location")
 	}
-	return resp, nil
+	return l.last.resp, l.last.err
 }
 
 // checkRetry also chooses the delay, since Backoff gets no context.
-func (l *retryLoop) checkRetry(ctx context.Context, resp *http.Response, err error) (retry bool, _ error) {
-	if l.stands(err) {
+func (l *retryLoop) checkRetry(ctx context.Context, resp *http.Response, _ error) (retry bool, _ error) {
+	if l.delay, retry = l.nextRetry(ctx, l.call, l.last); !retry {
 		return false, nil
 	}
-	l.forget()
-	l.retried = l.resends > 0
-	if resp != nil && resp.StatusCode < http.StatusBadRequest {
-		return false, nil
+	l.failed.discard()
+	l.failed = l.last
+	if l.failed.keep(); resp != nil { // The client would drain the body, however long that took.
+		l.failed.resp = new(*resp)
+		resp.Body = http.NoBody
 	}
-	err = unwrapClientError(err)
-	v := judge(ctx, l.call, resp, err)
-	l.hopeless = v.hopeless
-	if l.delay, retry = l.retry(ctx, v, resp); !retry {
-		return false, nil
-	}
-	l.keep(ctx, resp, err)
-
-	model := l.modelOf(l.call)
-	l.metrics.countRetry(ctx, model, v.cause)
-	l.logRetry(ctx, model, v.cause, l.retries, l.delay)
-	l.endBackoff = l.traceBackoff(ctx, v.cause)
+	l.progress.waited += l.delay
+	l.telemetry.Retry(ctx, l.last.model, l.last.cause, l.progress.attempts, l.delay)
+	l.endBackoff = l.traceBackoff(ctx, l.last.cause)
 	return true, nil
-}
-
-// keep takes a failure's body from the client, which would drain it however long that took.
-func (l *retryLoop) keep(ctx context.Context, resp *http.Response, err error) {
-	if l.err = err; resp == nil {
-		return
-	}
-	wire.ReadFailure(ctx, resp).Release()
-	l.resp = new(*resp)
-	resp.Body = http.NoBody
-}
-
-func (l *retryLoop) forget() {
-	if l.resp != nil {
-		_ = l.resp.Body.Close()
-	}
-	l.resp, l.err = nil, nil
 }
 
 var errRewind = errors.New("mistralrate: cannot send the body again")
@@ -160,12 +144,6 @@ func (l *retryLoop) prepareRetry(req *http.Request) (err error) {
 		}
 	}
 	return nil
-}
-
-// stands reports whether the last failure says more than err, which stopped a resend before it left.
-func (l *retryLoop) stands(err error) bool {
-	_, refused := errors.AsType[*RefusedError](err)
-	return (l.resp != nil || l.err != nil) && (refused || errors.Is(err, errRewind))
 }
 
 // unwrapClientError undoes the wrapping of the loop's own http.Client.

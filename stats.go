@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/quota"
 )
 
 // Stats is a snapshot of a transport's quotas. It marshals to JSON.
@@ -35,12 +36,26 @@ type QuotaStats struct {
 	Tokens      int64 `json:"tokens"`   // charged; an estimate where the server gave no cost
 	Retries     int64 `json:"retries"`
 	RateLimited int64 `json:"rate_limited"` // 429s, whatever their cause
+	Failed      int64 `json:"failed"`       // calls that were sent, and ended in an error or an error's status
 	MonthTokens int64 `json:"month_tokens"`
 
 	Refused     int64   `json:"refused,omitempty"`      // attempts that were not sent, for a [Reason]
 	Abandoned   int64   `json:"abandoned,omitempty"`    // callers who left the queue
 	Fallbacks   int64   `json:"fallbacks,omitempty"`    // attempts that came here from another model
 	WaitSeconds float64 `json:"wait_seconds,omitempty"` // that attempts have queued, in all
+
+	// Tenants is empty unless a call has used [ContextWithTenant]. The one with most calls comes first.
+	// It has every tenant with a call under way, and the 10,000 others that were last seen.
+	Tenants []TenantStats `json:"tenants,omitempty"`
+}
+
+// TenantStats describes one tenant's use of a quota, in this process.
+type TenantStats struct {
+	Name        string  `json:"name"`  // empty for the calls that name none
+	Calls       int64   `json:"calls"` // sent, however many attempts each took
+	Tokens      int64   `json:"tokens"`
+	Queued      int     `json:"queued"`
+	WaitSeconds float64 `json:"wait_seconds"` // that its attempts have queued, in all
 }
 
 // LimitStats describes one limit.
@@ -76,7 +91,7 @@ func (t *Transport) Stats() Stats {
 			Model: s.Model, Host: s.Host, Account: s.Account,
 			Limits: []LimitStats{}, PauseCause: string(s.Paused), Queued: s.Queued, WaitingFor: s.WaitingFor, InFlight: s.InFlight,
 			Requests: s.Requests, Tokens: s.Tokens, Retries: s.Retries, RateLimited: s.RateLimited, MonthTokens: s.MonthTokens,
-			Refused: s.Refused, Abandoned: s.Abandoned, Fallbacks: s.Fallbacks, WaitSeconds: s.Waited.Seconds(),
+			Failed: s.Failed, Refused: s.Refused, Abandoned: s.Abandoned, Fallbacks: s.Fallbacks, WaitSeconds: s.Waited.Seconds(),
 		}
 		if s.PausedFor > 0 {
 			q.PausedUntil = time.Now().Add(s.PausedFor).Round(0)
@@ -84,6 +99,12 @@ func (t *Transport) Stats() Stats {
 		for _, level := range s.Levels {
 			q.Limits = append(q.Limits, limitStats(level))
 		}
+		for _, t := range s.Tenants {
+			q.Tenants = append(q.Tenants, TenantStats{t.Name, t.Calls, t.Tokens, t.Queued, t.Waited.Seconds()})
+		}
+		slices.SortFunc(q.Tenants, func(a, b TenantStats) int {
+			return cmp.Or(cmp.Compare(b.Calls+int64(b.Queued), a.Calls+int64(a.Queued)), cmp.Compare(a.Name, b.Name))
+		})
 		stats.Quotas = append(stats.Quotas, q)
 	}
 	slices.SortFunc(stats.Quotas, func(a, b QuotaStats) int {
@@ -96,6 +117,13 @@ func (t *Transport) Stats() Stats {
 type Alert struct {
 	Model, Host, Account string // as in QuotaStats; empty for the monthly budget
 	Limit                LimitStats
+}
+
+// notify tells the log and the hook of a change in a quota.
+func (c *config) notify(n quota.Notice) {
+	if c.telemetry.Notice(n); n.Change == quota.Crossed && c.alert != nil {
+		c.alert(Alert{Model: n.Model, Host: n.Host, Account: n.Account, Limit: limitStats(n.Level)})
+	}
 }
 
 // WithAlert has hook called when the use of a learnt limit, a configured token

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
-	"strings"
+	"strconv"
 	"sync/atomic"
 	"time"
 
@@ -14,8 +14,8 @@ import (
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/telemetry"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -35,13 +35,16 @@ func traceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 
 // start spares a program that has no tracer the cost of describing its calls.
 func (t *callTracer) start(req *http.Request, call *wire.Request) (ctx context.Context, span trace.Span) {
+	attributes := func() []attribute.KeyValue {
+		return telemetry.RequestAttributes(call, req.URL, tenantOf(req.Context()))
+	}
 	if t.silent.Load() {
 		if ctx, span = t.tracer.Start(req.Context(), call.Operation, clientSpan...); span.IsRecording() {
 			span.SetName(callSpanName(req, call))
-			span.SetAttributes(requestAttributes(call, req.URL)...)
+			span.SetAttributes(attributes()...)
 		}
 	} else { // samplers see only what is given at the start
-		ctx, span = t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan[0], trace.WithAttributes(requestAttributes(call, req.URL)...))
+		ctx, span = t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan[0], trace.WithAttributes(attributes()...))
 	}
 	t.silent.Store(!span.SpanContext().IsValid())
 	return ctx, span
@@ -54,7 +57,7 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 		return nil, err
 	}
 	ctx, span := t.start(req, call)
-	measured := call.Operation != "" && t.metrics.measuresCalls(ctx)
+	measured := call.Operation != "" && t.telemetry.MeasuresCalls(ctx)
 	if span.SpanContext().IsValid() {
 		req = req.WithContext(ctx)
 	}
@@ -65,7 +68,7 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 
 	streamed := call.Stream || resp != nil && wire.IsStream(resp)
-	whenDone(ctx, resp, err, func(end wire.End, failure string) {
+	whenDone(ctx, call, resp, err, func(end wire.End, failure string) {
 		if call.Operation == "" {
 			endHTTPSpan(span, failure)
 			return
@@ -73,11 +76,11 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 		firstChunk := time.Duration(-1) // none
 		if streamed && !end.FirstByte.IsZero() {
 			firstChunk = end.FirstByte.Sub(start)
-			span.SetAttributes(keyFirstChunk.Float64(firstChunk.Seconds()))
+			span.SetAttributes(telemetry.KeyFirstChunk.Float64(firstChunk.Seconds()))
 		}
-		span.SetAttributes(resultAttributes(end.Result)...)
+		span.SetAttributes(telemetry.ResultAttributes(end.Result)...)
 		if measured {
-			t.metrics.recordCall(ctx, call, req.URL, end, failure, time.Since(start), firstChunk)
+			t.telemetry.RecordCall(ctx, call, req.URL, end, failure, time.Since(start), firstChunk)
 		}
 		endSpan(span, failure)
 	})
@@ -87,7 +90,7 @@ func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 func callSpanName(req *http.Request, call *wire.Request) string {
 	switch {
 	case call.Operation == "":
-		return methodOf(req) + " " + call.Name
+		return telemetry.MethodOf(req) + " " + call.Name
 	case call.Model == "":
 		return call.Operation
 	}
@@ -108,19 +111,23 @@ func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 	if untraced := t.tracesCalls && !trace.SpanContextFromContext(req.Context()).IsValid(); untraced || req.URL == nil {
 		return t.next.RoundTrip(req)
 	}
-	ctx, span := t.tracer.Start(req.Context(), methodOf(req), clientSpan...)
-	if span.IsRecording() {
-		span.SetAttributes(attemptAttributes(req, historyOf(ctx).resends)...)
-	}
-	resp, err := t.next.RoundTrip(propagate(ctx, req))
+	ctx, span := t.tracer.Start(req.Context(), telemetry.MethodOf(req), clientSpan...)
 	if !span.IsRecording() {
-		span.End()
-		return resp, err
+		defer span.End()
+		return t.next.RoundTrip(propagate(ctx, req))
 	}
+	req, call, err := wire.Inspect(req)
+	if err != nil {
+		endSpan(span, errorType(ctx, nil, err))
+		return nil, err
+	}
+	p, _ := progressOf(ctx, call)
+	span.SetAttributes(telemetry.AttemptAttributes(req, p.attempts)...)
+	resp, err := t.next.RoundTrip(propagate(ctx, req))
 	if resp != nil {
-		span.SetAttributes(responseAttributes(resp)...)
+		span.SetAttributes(telemetry.ResponseAttributes(resp, readHeaders(resp.Header, wire.Route{}).readings)...)
 	}
-	whenDone(ctx, resp, err, func(_ wire.End, failure string) { endHTTPSpan(span, failure) })
+	whenDone(ctx, call, resp, err, func(_ wire.End, failure string) { endHTTPSpan(span, failure) })
 	return resp, err
 }
 
@@ -141,32 +148,21 @@ func propagate(ctx context.Context, req *http.Request) *http.Request {
 	return req
 }
 
-func responseAttributes(resp *http.Response) []attribute.KeyValue {
-	attrs := []attribute.KeyValue{statusAttribute(resp)}
-	for _, name := range [...]string{"Mistral-Correlation-Id", "X-Kong-Request-Id"} {
-		if id := resp.Header.Get(name); id != "" {
-			attrs = append(attrs, keyCorrelationID.String(wire.CleanName(id)))
-			break
-		}
-	}
-	for _, r := range readHeaders(resp.Header, wire.Route{}).readings {
-		name := remainingPrefix + strings.ReplaceAll(r.Resource+"."+ledger.WindowName(r.Window), "-", "_")
-		attrs = append(attrs, attribute.Int64(name, r.Remaining))
-	}
-	return attrs
-}
-
 // whenDone calls done once: at the end of a successful response's body, and
 // otherwise now, since SDKs leave error bodies unclosed.
-func whenDone(ctx context.Context, resp *http.Response, err error, done func(end wire.End, failure string)) {
-	if err != nil || resp == nil || resp.StatusCode >= http.StatusMultipleChoices {
-		done(wire.End{}, errorType(resp, plainCause(ctx, err)))
+func whenDone(ctx context.Context, call *wire.Request, resp *http.Response, err error, done func(end wire.End, failure string)) {
+	if err != nil || resp == nil {
+		done(wire.End{}, errorType(ctx, nil, err))
+		return
+	}
+	if failure := wire.ReadAhead(ctx, call, resp); failure != nil || resp.StatusCode >= http.StatusMultipleChoices {
+		done(wire.End{}, errorType(ctx, failure, nil))
 		return
 	}
 	body := wire.Watch(ctx, resp)
 	body.WantDetails()
 	body.OnEnd(func(end wire.End) {
-		failure := errorType(nil, plainCause(ctx, end.Err))
+		failure := errorType(ctx, nil, end.Err)
 		if end.Failed {
 			failure = "stream_error"
 		}
@@ -174,18 +170,38 @@ func whenDone(ctx context.Context, resp *http.Response, err error, done func(end
 	})
 }
 
-// plainCause turns the cause that a caller gave for ending ctx, which net/http
-// returns as it is, back into a cancel or a timeout.
-func plainCause(ctx context.Context, err error) error {
-	if err != nil && errors.Is(err, context.Cause(ctx)) {
-		return ctx.Err()
+// canceled is the error type of a call whose caller has left.
+const canceled = "canceled"
+
+// errorType names a failed answer or an error without its text, which may quote
+// a URL or a prompt. It is empty if there is neither.
+func errorType(ctx context.Context, failure *wire.Failure, err error) string {
+	if failure != nil && err == nil {
+		if err = failure.Err; err == nil {
+			return strconv.Itoa(failure.Status)
+		}
 	}
-	return err
+	if err != nil && errors.Is(err, context.Cause(ctx)) && !errors.Is(err, ctx.Err()) {
+		err = ctx.Err() // net/http returns the cause that the caller gave, in place of a cancel or a timeout.
+	}
+	switch refusal, refused := errors.AsType[*RefusedError](err); {
+	case err == nil:
+		return ""
+	case refused:
+		return string(refusal.Reason)
+	case errors.Is(err, ErrStalled):
+		return causeStall
+	case errors.Is(err, context.Canceled):
+		return canceled
+	case errors.Is(err, context.DeadlineExceeded):
+		return "timeout"
+	}
+	return telemetry.TypeOf(receive(nil, err).err)
 }
 
 func endSpan(span trace.Span, failure string) {
 	if failure != "" {
-		span.SetAttributes(keyErrorType.String(failure))
+		span.SetAttributes(telemetry.KeyErrorType.String(failure))
 		span.SetStatus(codes.Error, failure)
 	}
 	span.End()
@@ -200,21 +216,21 @@ func endHTTPSpan(span trace.Span, failure string) {
 }
 
 // traceQueue records a wait that is over: only then is it known to have been one.
-func (c *config) traceQueue(ctx context.Context, waited time.Duration, limit string, err error) {
-	_, span := c.tracer.Start(ctx, "queue "+limit, trace.WithTimestamp(time.Now().Add(-waited)), trace.WithAttributes(keyReason.String(limit)))
-	if errors.Is(err, quota.ErrLookAgain) {
+func (c *config) traceQueue(ctx context.Context, wait quota.Wait, err error) {
+	_, span := c.tracer.Start(ctx, "queue "+wait.Limit, trace.WithTimestamp(time.Now().Add(-wait.Took)), trace.WithAttributes(telemetry.KeyReason.String(wait.Limit)))
+	if errors.Is(err, quota.ErrNoRoom) {
 		err = nil
 	}
-	endSpan(span, errorType(nil, err))
+	endSpan(span, errorType(ctx, nil, err))
 }
 
 func (c *config) traceBackoff(ctx context.Context, cause string) (end func()) {
-	_, span := c.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(keyReason.String(cause)))
+	_, span := c.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(telemetry.KeyReason.String(cause)))
 	return func() { span.End() }
 }
 
 // traceFallback marks the moment at which an attempt goes to another model.
 func (c *config) traceFallback(ctx context.Context, to, reason string) {
-	_, span := c.tracer.Start(ctx, "fallback "+to, trace.WithAttributes(keyFallback.String(to), keyReason.String(reason)))
+	_, span := c.tracer.Start(ctx, "fallback "+to, trace.WithAttributes(telemetry.KeyFallback.String(to), telemetry.KeyReason.String(reason)))
 	span.End()
 }

@@ -33,8 +33,11 @@ package mistralrate
 
 import (
 	"net/http"
+	"net/url"
+	"strings"
 
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/stall"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -51,7 +54,7 @@ type Transport struct {
 // NewTransport returns the whole stack over base. A nil base is
 // [http.DefaultTransport] as it stands now, so the result can replace it.
 func NewTransport(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, stallLayer, attemptTraceLayer, throttleLayer, fallbackLayer, retryLayer, traceLayer)
+	return build(base, opts, stallLayer, attemptTraceLayer, throttleLayer, retryLayer, traceLayer)
 }
 
 // NewTrace returns only the layer that records each call's span and GenAI
@@ -69,7 +72,7 @@ func NewRetry(base http.RoundTripper, opts ...Option) *Transport {
 // It belongs below the retry layer, so that it paces every attempt.
 // [WithFallbacks] and [WithStallTimeout] are its options.
 func NewThrottle(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, stallLayer, throttleLayer, fallbackLayer)
+	return build(base, opts, stallLayer, throttleLayer)
 }
 
 // NewAttemptTrace returns only the layer that records each attempt's span and
@@ -79,6 +82,14 @@ func NewAttemptTrace(base http.RoundTripper, opts ...Option) *Transport {
 }
 
 type layer func(next http.RoundTripper, c *config) http.RoundTripper
+
+func stallLayer(next http.RoundTripper, c *config) http.RoundTripper {
+	if c.stallTimeout == 0 {
+		return next
+	}
+	// The guard hides the body from the layers below it, so this is the last that can tell what may be replayed.
+	return wire.WithoutReplay(stall.Guard{Timeout: c.stallTimeout, Next: next})
+}
 
 // build stacks layers, innermost first.
 func build(base http.RoundTripper, opts []Option, layers ...layer) *Transport {
@@ -112,9 +123,13 @@ func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		return t.base.RoundTrip(req)
 	}
 	resp, err := t.stack.RoundTrip(req)
-	if resp != nil {
-		resp.Request = req // not a layer's copy, which would keep the body in memory
+	if resp == nil {
+		return nil, err
 	}
+	if r, ok := reportOn(resp); ok {
+		return outcome{resp: resp, report: r}.reported(req)
+	}
+	resp.Request = req // A layer's copy would keep the body in memory.
 	return resp, err
 }
 
@@ -123,4 +138,15 @@ func (t *Transport) CloseIdleConnections() {
 	if base, ok := t.base.(interface{ CloseIdleConnections() }); ok {
 		base.CloseIdleConnections()
 	}
+}
+
+// A hostSet holds lower-case hosts, with or without a port. Nil holds them all.
+type hostSet map[string]bool
+
+func (s hostSet) covers(u *url.URL) bool {
+	if s == nil || u == nil {
+		return s == nil
+	}
+	name := strings.TrimSuffix(strings.ToLower(u.Host), ":"+u.Port())
+	return s[name] || s[name+":"+wire.Port(u)]
 }

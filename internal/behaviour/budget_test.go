@@ -384,6 +384,7 @@ func TestASlotIsFreedOnce(t *testing.T) {
 			transport := limited(roundTripFunc(func(*http.Request) (*http.Response, error) {
 				return &http.Response{StatusCode: http.StatusOK, Body: reader}, nil
 			}), mistralrate.Limits{MaxConcurrent: 1})
+			go func() { _, _ = io.WriteString(writer, "begun") }()
 			ctx, cancel := context.WithCancel(t.Context())
 			resp, err := transport.RoundTrip(chat(ctx, "m"))
 			require.NoError(t, err)

@@ -49,9 +49,9 @@ func TestWhatMovesACall(t *testing.T) {
 		"a bad request":         {steps: map[string]step{"m": {status: 400}}, want: "m", status: 400},
 		"a 500":                 {steps: map[string]step{"m": {status: 500}}, want: "m m m", status: 500},
 		"a second fallback":     {map[string]step{"m": overloaded, "spare": unavailable}, mistralrate.WithFallbacks("m", "third"), "m spare third", 200},
-		"a cycle":               {map[string]step{"m": overloaded, "spare": overloaded}, mistralrate.WithFallbacks("spare", "m"), strings.Repeat("m spare ", 6), 429},
-		"a fallback that balks": {steps: map[string]step{"m": unavailable, "spare": {status: 400}}, want: "m spare m m m m m", status: 503},
-		"a closed fallback":     {steps: map[string]step{"m": unavailable, "spare": closed}, want: "m spare m m m m m", status: 503},
+		"a cycle":               {map[string]step{"m": unavailable, "spare": unavailable}, mistralrate.WithFallbacks("spare", "m"), strings.Repeat("m spare ", 5), 503},
+		"a fallback that balks": {steps: map[string]step{"m": unavailable, "spare": {status: 400}}, want: "m spare m m m m", status: 503},
+		"a closed fallback":     {steps: map[string]step{"m": unavailable, "spare": closed}, want: "m spare m m m m", status: 503},
 		"a cap on retries":      {map[string]step{"m": overloaded, "spare": overloaded}, mistralrate.WithMaxRetries(2), "m spare m", 429},
 	} {
 		simulate(t, name, func(t *testing.T) {

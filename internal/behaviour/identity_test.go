@@ -110,6 +110,7 @@ func TestQuotasOnClouds(t *testing.T) {
 		keyPrint = "2c70e12b7a0646f9" // of "key"
 		nameless = `{"messages":[]}`
 	)
+	monthly := mistralrate.WithLimits(mistralrate.Limits{TokensPerMonth: 1e6})
 	for _, c := range []struct {
 		url, header, body string
 		opt               mistralrate.Option
@@ -118,10 +119,12 @@ func TestQuotasOnClouds(t *testing.T) {
 		{url: vertexURL + "m:streamRawPredict", header: "Authorization: Bearer ya29.a", account: "projects/p/locations/europe-west4", model: "m"},
 		{url: azureURL + "/openai/deployments/d/chat/completions", header: "Authorization: Bearer a.b.c", body: nameless, account: "r.services.ai.azure.com", model: "d"},
 		{url: azureURL + "/openai/deployments/e/embeddings", header: "Api-Key: key", account: keyPrint, model: "e"},
+		{url: azureURL + "/openai/deployments/f/chat/completions", header: "Api-Key: key", body: `{"model":"m"}`, account: keyPrint, model: "f"},
 
 		// Stored spend is found by these, so they must stay as they are.
 		{url: chatURL, header: "Authorization: Bearer key", body: `{"model":"m"}`, account: keyPrint, model: "m"},
-		{url: azureURL + "/openai/deployments/d/chat/completions", header: "Api-Key: key", body: `{"model":"m"}`, account: keyPrint, model: "m"},
+		{url: azureURL + "/openai/deployments/d/chat/completions", header: "Api-Key: key", body: `{"model":"m"}`, opt: monthly, account: keyPrint, model: "m"},
+		{url: azureURL + "/openai/deployments/d/chat/completions", header: "Api-Key: key", body: `{"model":"m"}`, opt: mistralrate.WithModelLimits("m", oneASecond), account: keyPrint, model: "m"},
 		{url: azureURL + "/v1/chat/completions", header: "Authorization: Bearer key", body: nameless, account: keyPrint, model: "/v1/chat/completions"},
 		{url: vertexURL + "m:rawPredict", header: "X-Goog-Api-Key: key", model: "m"},
 		{url: vertexURL + "m:rawPredict", header: "Authorization: Bearer ya29.a", opt: mistralrate.WithOrganization("us"), account: "us", model: "m"},

@@ -148,13 +148,17 @@ func TestABodyThatNeverEndsYieldsToTheContext(t *testing.T) {
 	})
 }
 
-func TestStreamsAreNotHeldBack(t *testing.T) {
+func TestStreamsAreNotHeldBeyondTheirFirstEvent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		reader, writer := io.Pipe()
 		transport := mistralrate.NewTransport(roundTripFunc(func(*http.Request) (*http.Response, error) {
 			return &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Content-Type": {"text/event-stream"}}, Body: reader}, nil
 		}))
+		const first = "data: {}\n\n"
+		go func() { _, _ = io.WriteString(writer, first) }()
 		resp, err := transport.RoundTrip(chat(t.Context(), "m"))
+		require.NoError(t, err)
+		_, err = io.ReadFull(resp.Body, make([]byte, len(first)))
 		require.NoError(t, err)
 		for _, piece := range []string{"data: {\"us", "age\":{\"total_tokens\":", "42}}\r\n\r\n", "data: [DONE]"} {
 			go func() { _, _ = io.WriteString(writer, piece) }()
@@ -184,7 +188,7 @@ func TestAsTheDefaultTransport(t *testing.T) {
 
 		// A second transport now has the first as its base.
 		do(mistralrate.NewTransport(nil), post(t.Context(), "http://localhost:8080/v1/chat/completions", chatBody("m", "hi")))
-		assert.Len(t, base.sent(), 1+6)
+		assert.Len(t, base.sent(), 1+5)
 	})
 }
 

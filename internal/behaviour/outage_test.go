@@ -241,11 +241,11 @@ func TestRetriesOfACallThatAloneFails(t *testing.T) {
 		opt      mistralrate.Option
 		attempts int
 	}{
-		"did no work":      {overloaded, mistralrate.Option{}, 13},
-		"may have worked":  {step{status: 504}, mistralrate.Option{}, 6},
+		"did no work":      {overloaded, mistralrate.Option{}, 30},
+		"may have worked":  {step{status: 504}, mistralrate.Option{}, 5},
 		"blames the input": {step{status: 500}, mistralrate.Option{}, 3},
 		"an explicit cap":  {overloaded, mistralrate.WithMaxRetries(5), 6},
-		"takes minutes":    {step{status: 504, takes: 2 * time.Minute}, mistralrate.Option{}, 2},
+		"takes minutes":    {step{status: 504, takes: 2 * time.Minute}, mistralrate.Option{}, 5},
 	} {
 		simulate(t, name, func(t *testing.T) {
 			var attempts atomic.Int32
@@ -280,7 +280,8 @@ func TestInputsThatAlwaysFailHoldNobodyForLong(t *testing.T) {
 		key  string
 		most time.Duration
 	}{
-		"a few":          {8, "", 0},
+		"a couple":       {2, "", 0},
+		"a few":          {8, "", 8 * time.Second},
 		"many":           {50, "", 17 * time.Second},
 		"on another key": {50, "other", 0},
 	} {
@@ -312,7 +313,7 @@ func TestACallThatMetAnOutageAloneIsNotBlamedForIt(t *testing.T) {
 		transport := mistralrate.NewTransport(failingUntil(150*time.Second, unavailable))
 		var first sync.WaitGroup
 		first.Go(func() { succeed(t, transport, chat(t.Context(), "m")) })
-		time.Sleep(15 * time.Second)
+		time.Sleep(5 * time.Second)
 		burst(t, transport, 8)
 		first.Wait()
 	})
@@ -321,7 +322,7 @@ func TestACallThatMetAnOutageAloneIsNotBlamedForIt(t *testing.T) {
 func TestAnOpenStreamTellsOfTheBadLuckThatItHad(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var mu sync.Mutex
-		failures := map[string]int{chatBody("m", "stream"): 4, chatBody("m", "unlucky"): 13}
+		failures := map[string]int{chatBody("m", "stream"): 4, chatBody("m", "unlucky"): 8}
 		transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
 			mu.Lock()
 			defer mu.Unlock()
@@ -336,8 +337,8 @@ func TestAnOpenStreamTellsOfTheBadLuckThatItHad(t *testing.T) {
 
 		var calls sync.WaitGroup
 		calls.Go(func() { succeed(t, transport, say(t.Context(), "unlucky")) })
-		for range 500 {
-			time.Sleep(7 * time.Millisecond)
+		for range 3 {
+			time.Sleep(300 * time.Millisecond)
 			succeed(t, transport, say(t.Context(), "lucky"))
 		}
 		calls.Wait()
@@ -421,7 +422,7 @@ func TestARefusalSaysWhatItKnows(t *testing.T) {
 	} {
 		simulate(t, want, func(t *testing.T) {
 			logger, log := logging()
-			transport := mistralrate.NewTransport(script(c.first), c.opt, logger)
+			transport := mistralrate.NewTransport(script(c.first), c.opt, logger, mistralrate.WithMaxRetries(0), mistralrate.WithMaxWait(time.Second))
 			do(transport, chat(within(t, time.Second), "m"))
 			for range 100 {
 				require.ErrorContains(t, do(transport, chat(within(t, time.Second), "m")).err, want)

@@ -4,9 +4,11 @@ import (
 	"context"
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -20,34 +22,39 @@ import (
 )
 
 func TestWhatIsRetried(t *testing.T) {
+	const many = -1 // It is sent until WithMaxOutage has passed.
 	for name, c := range map[string]struct {
 		answer       step
 		safe, unsafe int // attempts
 	}{
-		"quota":           {step{status: 429, headers: pair("req-minute", 60, 0)}, 6, 6},
-		"no headers":      {step{status: 429}, 6, 6},
-		"capacity":        {step{status: 429, body: `{"code":"3810"}`}, 6, 6},
+		"quota":           {step{status: 429, headers: pair("req-minute", 60, 0)}, many, many},
+		"no headers":      {step{status: 429}, many, many},
+		"capacity":        {step{status: 429, body: `{"code":"3810"}`}, many, many},
 		"limit 0":         {step{status: 429, headers: pair("req-minute", 0, 0)}, 1, 1},
 		"day spent":       {step{status: 429, headers: pair("web-search-day", 10, 0)}, 1, 1},
 		"prompt too long": {step{status: 429, headers: pair("tokens-minute", 1000, 1000)}, 1, 1},
 		"400":             {step{status: 400}, 1, 1},
 		"402":             {step{status: 402}, 1, 1},
-		"408":             {step{status: 408}, 1, 1},
+		"408":             {step{status: 408}, 5, 1},
 		"redirect":        {step{status: 307, headers: "location: /elsewhere"}, 1, 1},
 		"bad redirect":    {step{status: 302, headers: "location: ::"}, 1, 1},
 		"500":             {step{status: 500}, 3, 1},
 		"501":             {step{status: 501}, 1, 1},
-		"502":             {step{status: 502}, 6, 1},
-		"503":             {step{status: 503}, 6, 1},
-		"520":             {step{status: 520, body: strings.Repeat("<html>", 50_000)}, 6, 1},
-		"failed dial":     {step{err: &net.OpError{Op: "dial", Err: errors.New("refused")}}, 6, 6},
-		"reset":           {step{err: &net.OpError{Op: "read", Err: errors.New("reset")}}, 6, 1},
+		"502":             {step{status: 502}, 5, 1},
+		"503":             {step{status: 503}, 5, 1},
+		"520":             {step{status: 520, body: strings.Repeat("<html>", 50_000)}, 5, 1},
+		"failed dial":     {step{err: &net.OpError{Op: "dial", Err: errors.New("refused")}}, 5, 5},
+		"reset":           {step{err: &net.OpError{Op: "read", Err: errors.New("reset")}}, 5, 1},
 		"bad certificate": {step{err: &tls.CertificateVerificationError{Err: errors.New("expired")}}, 1, 1},
 	} {
 		for path, attempts := range map[string]int{"/v1/chat/completions": c.safe, "/v1/conversations": c.unsafe, "/v1/batch/jobs": c.unsafe} {
 			simulate(t, name+path, func(t *testing.T) {
 				base := script(c.answer)
 				got := do(mistralrate.NewTransport(base), post(t.Context(), host+path, chatBody("m", "hi")))
+				if attempts == many {
+					attempts = len(base.sent())
+					assertBetween(t, time.Since(base.began), 8*time.Minute, 10*time.Minute)
+				}
 				assert.Len(t, base.sent(), attempts)
 				assert.Equal(t, c.answer.err, got.err)
 				assert.Equal(t, c.answer.status, got.status)
@@ -56,6 +63,10 @@ func TestWhatIsRetried(t *testing.T) {
 					want := c.answer.response()
 					if attempts > 1 || got.status == 429 {
 						want.Header.Set("X-Should-Retry", "false")
+					}
+					if attempts > 1 {
+						want.Header.Set("Mistralrate-Attempts", strconv.Itoa(attempts))
+						want.Header.Set("Mistralrate-Waited", fmt.Sprintf("%.3f", time.Since(base.began).Seconds()))
 					}
 					assert.Equal(t, want.Header, got.header)
 					_ = want.Body.Close()

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
-	"testing/iotest"
 	"testing/synctest"
 	"time"
 
@@ -20,7 +19,7 @@ import (
 
 var stallAfter10s = mistralrate.WithStallTimeout(10 * time.Second)
 
-// A trickle yields a byte after each wait, and then ends with err.
+// A trickle yields an event after each wait, and then ends with err.
 type trickle struct {
 	waits  []time.Duration
 	err    error
@@ -36,8 +35,8 @@ func (t *trickle) Read(p []byte) (int, error) {
 	case <-t.closed:
 		return 0, io.ErrClosedPipe
 	}
-	t.waits, p[0] = t.waits[1:], 'x'
-	return 1, nil
+	t.waits = t.waits[1:]
+	return copy(p, event), nil
 }
 
 func (t *trickle) Close() error {
@@ -64,7 +63,10 @@ func firstThen(contentType string, first io.ReadCloser, later step) (http.RoundT
 	}), &attempts
 }
 
-const sse = "text/event-stream"
+const (
+	sse   = "text/event-stream"
+	event = "data: {}\n\n"
+)
 
 func TestBodiesThatStallOrBreak(t *testing.T) {
 	const s = time.Second
@@ -77,14 +79,14 @@ func TestBodiesThatStallOrBreak(t *testing.T) {
 		is                error
 	}{
 		"a stream breaks at once":         {contentType: sse, end: io.ErrUnexpectedEOF, want: "again"},
-		"a stream breaks later":           {contentType: sse, waits: []time.Duration{s}, end: io.ErrUnexpectedEOF, want: "x", says: "after 1 bytes", is: io.ErrUnexpectedEOF},
-		"a stream that may have acted":    {contentType: sse, path: "/v1/conversations", end: io.ErrUnexpectedEOF, says: "before its first byte", is: io.ErrUnexpectedEOF},
+		"a stream breaks later":           {contentType: sse, waits: []time.Duration{s}, end: io.ErrUnexpectedEOF, want: event, is: io.ErrUnexpectedEOF},
+		"a stream that may have acted":    {contentType: sse, path: "/v1/conversations", end: io.ErrUnexpectedEOF, is: io.ErrUnexpectedEOF},
 		"a stream with no retries":        {contentType: sse, opt: mistralrate.WithMaxRetries(0), end: io.ErrUnexpectedEOF, is: io.ErrUnexpectedEOF},
 		"a stream stalls at once":         {contentType: sse, opt: stallAfter10s, waits: []time.Duration{time.Hour}, want: "again"},
-		"a stream stalls later":           {contentType: sse, opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: "x", says: "nothing came for 10s", is: mistralrate.ErrStalled},
-		"a stream is slow":                {contentType: sse, opt: stallAfter10s, waits: []time.Duration{9 * s, 9 * s, 9 * s}, end: io.EOF, want: "xxx"},
+		"a stream stalls later":           {contentType: sse, opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: event, says: "nothing came for 10s", is: mistralrate.ErrStalled},
+		"a stream is slow":                {contentType: sse, opt: stallAfter10s, waits: []time.Duration{9 * s, 9 * s, 9 * s}, end: io.EOF, want: event + event + event},
 		"a whole answer stalls at once":   {opt: stallAfter10s, waits: []time.Duration{time.Hour}, want: "again"},
-		"a whole answer stalls later":     {opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: "x", is: mistralrate.ErrStalled},
+		"a whole answer stalls later":     {opt: stallAfter10s, waits: []time.Duration{s, time.Hour}, want: event, is: mistralrate.ErrStalled},
 		"a whole answer with nothing due": {opt: stallAfter10s, end: io.EOF},
 	} {
 		simulate(t, name, func(t *testing.T) {
@@ -105,25 +107,22 @@ func TestBodiesThatStallOrBreak(t *testing.T) {
 	}
 }
 
-func TestAStreamWhoseResendFailsSaysSo(t *testing.T) {
+func TestAStreamWhoseResendIsRejectedGetsThatAnswer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		base, _ := firstThen(sse, io.NopCloser(iotest.ErrReader(io.ErrUnexpectedEOF)), step{status: 400, body: "no event"})
+		base, _ := firstThen(sse, trickling(io.ErrUnexpectedEOF), step{status: 400, body: "no event"})
 		got := do(mistralrate.NewTransport(base), chat(t.Context(), "m"))
-		assert.Empty(t, got.body)
-		require.ErrorContains(t, got.err, "its resend got status 400")
+		assert.Equal(t, 400, got.status)
+		assert.Equal(t, "no event", got.body)
 	})
 }
 
-func TestClosingAStreamEndsItsResend(t *testing.T) {
+func TestTheWaitForAFirstEventYieldsToTheContext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		base, _ := firstThen(sse, trickling(io.ErrUnexpectedEOF), step{takes: time.Hour})
-		resp, err := mistralrate.NewTransport(base).RoundTrip(chat(t.Context(), "m"))
-		require.NoError(t, err)
-		began := time.Now()
-		time.AfterFunc(time.Minute, func() { _ = resp.Body.Close() })
-		_, err = io.ReadAll(resp.Body)
-		require.Error(t, err)
+		base, _ := firstThen(sse, trickling(io.EOF, time.Hour), step{})
+		transport, began := mistralrate.NewTransport(base), time.Now()
+		require.ErrorIs(t, do(transport, chat(within(t, time.Minute), "m")).err, context.DeadlineExceeded)
 		assert.Equal(t, time.Minute, time.Since(began))
+		assert.Zero(t, onlyQuota(t, transport).InFlight)
 	})
 }
 

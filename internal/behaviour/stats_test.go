@@ -41,7 +41,7 @@ func TestStatsAsJSON(t *testing.T) {
 			"budget": {"resource":"tokens","window":"month","source":"configured","limit":1000,"remaining":960,"full_at":"2000-02-01T00:00:00Z"},
 			"quotas": [{
 				"model":"m","host":"127.0.0.1","account":"org","queued":0,"in_flight":0,
-				"requests":2,"tokens":40,"retries":1,"rate_limited":1,"month_tokens":40,
+				"requests":2,"tokens":40,"retries":1,"rate_limited":1,"failed":0,"month_tokens":40,
 				"limits": [
 					{"resource":"requests","window":"window","source":"learnt","limit":10,"remaining":7,"full_at":"2000-01-01T00:00:32Z"},
 					{"resource":"concurrency","source":"configured","limit":2,"remaining":2,"full_at":"2000-01-01T00:00:02Z"}

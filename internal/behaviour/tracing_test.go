@@ -224,7 +224,7 @@ func TestAConversationsErrorEventFailsItsSpan(t *testing.T) {
 		`{"type":"message.output.delta","content":"` + failure + `"}`: "",
 	} {
 		provider, spans := tracing(t)
-		base := script(step{headers: "content-type: text/event-stream", body: "data: " + data + "\n\n"})
+		base := script(step{headers: "content-type: text/event-stream", body: event + "data: " + data + "\n\n"})
 		succeed(t, mistralrate.NewTransport(base, provider), post(t.Context(), host+"/v1/conversations/c1", `{"inputs":"hi","stream":true}`))
 		got := texts(last(spans).Attributes())
 		assert.Equal(t, want, got["error.type"])

@@ -3,15 +3,18 @@ package ledger
 import (
 	"fmt"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
 )
 
 // The resources that every quota may have. Servers name others.
 const (
-	Requests = "requests"
-	Tokens   = "tokens"
+	Requests    = "requests"
+	Tokens      = "tokens"
+	Concurrency = "concurrency"
 )
 
-// The long windows. MonthWindow is nominal: nothing is timed by it.
+// The long windows. MonthWindow only names a calendar month, whose real end comes from [Month].
 const (
 	Day         = 24 * time.Hour
 	MonthWindow = 30 * Day
@@ -23,10 +26,10 @@ type Reading struct {
 	Window    time.Duration // zero if the server does not say
 	Limit     int64
 	Remaining int64
-	Reset     time.Duration // until the window ends; zero if the server does not say
-	FullIn    time.Duration // until the limit is whole again, if it is a token bucket; otherwise zero
-	Cost      int64         // of this call, unless in tokens; zero if the server does not say
-	Tool      bool          // limits a tool, so it never holds back the model
+	Reset     time.Duration // the time until the window ends; zero if the server does not say
+	FullIn    time.Duration // the time until a token bucket is full; zero if the limit is not one
+	Cost      int64         // what this call cost, for resources other than tokens; zero if the server does not say
+	Tool      bool          // the limit is a tool's, so it never holds back calls to the model
 }
 
 // Long reports whether the limit takes longer to come back than anyone would wait.
@@ -52,29 +55,30 @@ const (
 // Accepted reports whether the server has taken the attempt on, be it done or still streaming.
 func (o Outcome) Accepted() bool { return o == Served || o == Streaming }
 
-// cause is empty unless the server has turned the attempt away.
-func (o Outcome) cause() Cause {
-	switch o {
-	case Limited, Closed:
-		return QuotaSpent
-	case Busy:
-		return Capacity
-	case Failed:
-		return Outage
-	}
-	return ""
-}
-
 // An Answer is what the head of a response teaches.
 type Answer struct {
-	Outcome     Outcome
-	Readings    []Reading
-	Spent       int           // if Limited, the index of the reading that the 429 is for, or -1
-	Cost        int64         // if Served, its tokens, as far as is known before the body is read
-	RetryAfter  time.Duration // zero if absent
-	Date        time.Time     // the server's clock; zero if absent
-	BlamesInput bool          // if Failed, a bad input would explain it
-	Text        string        // a failure's status and limit, for refusals to quote
+	Outcome    Outcome
+	Readings   []Reading
+	Spent      int               // if Limited, the index of the reading that the 429 is for, or -1
+	Cost       int64             // if Served, its tokens, as far as is known before the body is read
+	RetryAfter time.Duration     // zero if absent
+	Date       time.Time         // the server's clock; zero if absent
+	Suspicion  breaker.Suspicion // of the input, if it is a failure
+	Text       string            // a failure's status and limit, for refusals to quote
+}
+
+// failure is the answer as a breaker sees it. Its cause is empty unless the server has turned the attempt away.
+func (answer Answer) failure() breaker.Failure {
+	f := breaker.Failure{Suspicion: answer.Suspicion, RetryAfter: answer.RetryAfter, Closed: answer.Outcome == Closed, Text: answer.Text}
+	switch answer.Outcome {
+	case Limited, Closed:
+		f.Cause = breaker.QuotaSpent
+	case Busy:
+		f.Cause = breaker.Capacity
+	case Failed:
+		f.Cause = breaker.Outage
+	}
+	return f
 }
 
 func (answer Answer) namesNothing() bool { return answer.Spent < 0 && answer.RetryAfter == 0 }

@@ -1,40 +1,44 @@
 package ledger
 
-import "time"
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
+)
 
 // Lanes is the number of priorities. Lane 0 is the most urgent.
 const Lanes = 3
 
 // An Estimate is an attempt's expected tokens. The zero value uses none.
 type Estimate struct {
-	Prompt int64 // what the server weighs when it admits the attempt
+	Prompt int64 // what must fit for the server to admit the attempt
 	Spread int64 // the standard deviation of Prompt's error
-	Cost   int64 // what it will charge
-	Least  int64 // the prompt cannot be shorter: a fact, where the others are guesses
+	Cost   int64 // what the server will charge for it
+	Least  int64 // a sure lower bound on the prompt, whereas the other fields are guesses
 }
 
 // An Attempt is one sending of a call.
 type Attempt struct {
 	Estimate
+	breaker.Attempt // its history is the caller's to set, and the rest is Admit's
+
 	Billed  bool // it may cost tokens, so monthly limits apply
 	Lane    int
-	Resend  bool          // an earlier attempt of its call has failed
-	Suspect bool          // and so many, while others were served, that its input is to blame
 	Queued  bool          // a limit has held back its queue
 	Pressed bool          // or has lately
 	Held    time.Duration // for how long it has been the queue's head
 
 	Timeout     time.Duration // from its call's start to its deadline; zero if it has none
 	OthersLeave bool          // callers have lately hung up in the queue
+	Haste       Haste
+	Crowds      bool // its tenant has several calls under way, and other tenants are about
 
 	Overdue  bool       // it has been passed so often that it goes before more urgent attempts
-	Doubtful bool       // its caller may leave before the answer comes
+	YieldsTo float64    // if its caller may leave before the answer comes, the new calls that come in a second
 	Refused  Shortfall  // what its call's last 429 has shown
 	Behind   []Estimate // the next few in its lane, if it is held with none in flight
 
 	// Set by Admit.
-	turn
-	sent   time.Time
 	mark   mark
 	doomed bool // it is sent only for the server to refuse
 }
@@ -47,7 +51,7 @@ func (a Attempt) uncounted() int64 {
 	return a.Cost
 }
 
-// tooLargeFor reports whether answer is a 429 that tells of the attempt's size, and not of a spent quota.
+// tooLargeFor reports whether answer is a 429 because the prompt exceeds the whole limit, and not because the quota is spent.
 func (a Attempt) tooLargeFor(answer Answer) bool {
 	if answer.Outcome != Limited || answer.Spent < 0 || answer.Spent >= len(answer.Readings) {
 		return false
@@ -56,8 +60,8 @@ func (a Attempt) tooLargeFor(answer Answer) bool {
 	return a.exceeds(r.Resource, float64(r.Limit))
 }
 
-// A Shortfall is what was left of a resource when the server refused a call for
-// needing more. The zero value is none.
+// A Shortfall is what was left of a resource when the server refused a call, which must
+// therefore need more than that. The zero value means that the call has not been refused.
 type Shortfall struct {
 	Resource string
 	Left     int64
@@ -69,7 +73,7 @@ type Backlog struct {
 	Tokens   int64
 }
 
-// A Reason says why a call is refused, which is to say not sent. The root package documents each.
+// A Reason says why we refuse to send a call. The root package documents each one.
 type Reason string
 
 // The reasons.
@@ -86,10 +90,11 @@ const (
 
 // A Decision says whether an attempt may go. The zero value says that it may.
 type Decision struct {
-	Wait    time.Duration
-	Limit   string // what the attempt waits for, or is refused by
-	ForSize bool   // it waits for a window to empty, which a small one need not
-	Refusal Reason // if set, waiting is of no use
+	Wait     time.Duration
+	Limit    string // what the attempt waits for, or is refused by
+	Resource string // that the limit counts, if it counts one
+	ForSize  bool   // it waits for a window to empty, which a small one need not
+	Refusal  Reason // if set, waiting is of no use
 }
 
 // Goes reports whether the attempt may be sent now.

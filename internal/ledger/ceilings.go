@@ -6,10 +6,10 @@ import (
 	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
-// Ceilings are what has lately been spent of the configured rates.
+// Ceilings hold the recent spend under the rates that the user has configured.
 type Ceilings struct {
 	Spacing pacer     `json:"spacing,omitzero"`
-	Minute  tally.Log `json:"minute,omitzero"` // a token bucket would pass twice the limit in its first minute
+	Minute  tally.Log `json:"minute,omitzero"` // a log, because a token bucket would pass twice the limit in its first minute
 }
 
 const (
@@ -27,13 +27,14 @@ func (c *Ceilings) advance(now time.Time, p Policy) {
 
 func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decision) {
 	if p.RequestsPerSecond > 0 {
-		d = waitFor(configuredRate, c.Spacing.wait(now, 1))
+		d = d.And(Decision{Wait: c.Spacing.wait(now, 1), Limit: configuredRate, Resource: Requests})
 	}
-	if p.TokensPerMinute > 0 && a.Cost > 0 {
-		d = d.And(waitFor(configuredTokens, c.Minute.FallsTo(now, float64(p.TokensPerMinute-a.Cost))))
+	if limit, cost := float64(p.TokensPerMinute), float64(a.Cost); limit > 0 && cost > 0 {
+		wait := max(c.Minute.FallsTo(now, limit-cost), a.Haste.waitForTurns(now, &c.Minute, time.Minute, limit, 0, cost))
+		d = d.And(Decision{Wait: wait, Limit: configuredTokens, Resource: Tokens})
 	}
 	if p.MaxConcurrent > 0 && load.Calls >= p.MaxConcurrent {
-		d = d.And(waitFor("configured concurrency", UntilWoken))
+		d = d.And(Decision{Wait: UntilWoken, Limit: "configured concurrency", Resource: Concurrency})
 	}
 	return d
 }
@@ -49,7 +50,7 @@ func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
 
 func (c *Ceilings) settle(p Policy, a Attempt, tokens int64) {
 	if p.TokensPerMinute > 0 {
-		c.Minute.Spend(a.sent, float64(tokens-a.Cost))
+		c.Minute.Spend(a.Sent, float64(tokens-a.Cost))
 	}
 }
 
@@ -65,6 +66,7 @@ func (c *Ceilings) forecast(now time.Time, p Policy, a Attempt, ahead Backlog, l
 	return d
 }
 
+// rejoin adds what a copy of c, alone, has spent after since.
 func (c *Ceilings) rejoin(now, since time.Time, alone Ceilings) {
 	if alone.Spacing.at.After(c.Spacing.at) {
 		c.Spacing = alone.Spacing

@@ -2,23 +2,23 @@ package ledger
 
 import "time"
 
-// Others, be they rivals or more urgent lanes, are left this many times what they have
-// lately spent. What they do not take is ours as the window ends, so this trades
-// our waits for theirs, and no quota.
+// headroom is how many times their recent spend we leave for rivals and for more urgent lanes.
+// What they do not take is ours as the window ends, so it costs no quota. More lengthens
+// our waits; less lengthens theirs.
 const headroom = 2
 
-// A claim is what a lane has lately asked of a limit. Less urgent lanes leave room for it.
+// A claim is a lane's recent demand on a limit. Less urgent lanes leave room for it.
 type claim struct {
 	Spend float64   `json:"spend"`
 	Entry float64   `json:"entry"` // the most room that one of its calls has needed
 	Until time.Time `json:"until,omitzero"`
 }
 
-// claim notes a call of lane. The last lane has none to make way for it.
+// claim adds a call to its lane's claim. The last lane has no claim, because no lane makes way for it.
 func (m *meter) claim(now time.Time, n need, lane int) {
 	if lane < len(m.Claims) {
 		c := &m.Claims[lane]
-		*c = claim{c.Spend + n.cost, max(c.Entry, n.entry+caution*n.spread), now.Add(headroom * m.memory())}
+		*c = claim{c.Spend + n.cost, max(c.Entry, n.entry+marginSigmas*n.spread), now.Add(headroom * m.memory())}
 	}
 }
 
@@ -32,7 +32,7 @@ func (m *meter) claimAbove(now time.Time, lane int) (sum claim) {
 	return sum
 }
 
-// rateFor is what to leave, a second, to others who have lately spent so much.
+// rateFor is the rate, per second, to leave for others whose recent spend is spend.
 func (m *meter) rateFor(spend float64) float64 {
 	return min(headroom*spend/m.memory().Seconds(), m.pace())
 }

@@ -1,33 +1,71 @@
 package ledger
 
-import "time"
+import (
+	"math"
+	"time"
 
-// A backlog takes all of a window that resets in its first moments, which leaves
-// nothing for the rest of it. So once a caller has been seen who cannot wait
-// for a reset, those who can are spread evenly over the window. That costs no quota.
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
 
-// evenFor is how long that lasts: the waits of patient bursts against losing a rare chat.
+// A backlog takes all of a window in its first moments, which leaves nothing for
+// callers who come later and cannot wait for the next. This file holds calls back
+// for their sake. That costs no quota, since all is spent by the window's end.
+
+// evenFor is how long patient calls are spread evenly after a caller who could not wait.
+// Longer delays more bursts; shorter loses more of the rare urgent calls.
 const evenFor = 10 * time.Minute
 
-// hurries notes, for each lane, when it last had to make way for a caller who cannot wait.
-type hurries [Lanes]time.Time
+// urgentTimes notes, for each lane, when it last had to make way for a caller who cannot wait.
+type urgentTimes [Lanes]time.Time
 
-// isHurried reports whether a's caller would not wait for a whole window.
-func (m *meter) isHurried(a Attempt) bool { return 0 < a.Timeout && a.Timeout < m.Counter.Length() }
+// cannotWait reports whether a's caller would not wait for a whole window.
+func (m *meter) cannotWait(a Attempt) bool { return 0 < a.Timeout && a.Timeout < m.Counter.Length() }
 
-func (m *meter) noteHurry(now time.Time, a Attempt) {
-	for lane := range m.Hurries {
-		if lane > a.Lane || m.isHurried(a) || a.OthersLeave {
-			m.Hurries[lane] = now
+func (m *meter) noteUrgency(now time.Time, a Attempt) {
+	for lane := range m.LastUrgentAt {
+		if lane > a.Lane || m.cannotWait(a) || a.OthersLeave {
+			m.LastUrgentAt[lane] = now
 		}
 	}
 }
 
 // waitForEvenPace is how long until a would leave the rest of the window its share.
+// It applies to patient calls beside urgent ones, and to a tenant's backlog beside other tenants.
 func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration {
 	rule := m.Counter.Believed()
-	if rule.Gradual() || m.isHurried(a) || n.lane == 0 || n.lone() || now.Sub(m.Hurries[a.Lane]) > evenFor {
+	besideUrgent := !m.cannotWait(a) && n.lane > 0 && now.Sub(m.LastUrgentAt[a.Lane]) <= evenFor
+	besideTenants := a.Crowds && m.Own > m.Limit/2
+	if rule.Gradual() || n.lone() || !besideUrgent && !besideTenants {
 		return 0
 	}
-	return rule.Leaves(now, m.Limit-n.pending, m.pace())
+	return a.Haste.bound(rule.Leaves(now, m.Limit-n.pending, m.pace()))
+}
+
+// Haste describes a caller who will leave if its call takes too long. The zero value is a patient one.
+type Haste struct {
+	Timeout time.Duration // stated, or learnt from callers who hung up
+	MaxWait time.Duration // the part of it that the answer does not need
+	Age     time.Duration // of the call
+	Callers int           // queued and in flight, if they may be workers who will come back for more
+}
+
+// bound cuts a wait for the sake of others short, before it would lose the call.
+func (h Haste) bound(wait time.Duration) time.Duration {
+	if h.Timeout == 0 {
+		return wait
+	}
+	return min(wait, h.MaxWait-h.Age)
+}
+
+// waitForTurns is how long until a call of that cost would leave enough of the
+// limit for every caller to have a turn within its timeout, until the window ends.
+func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration, limit, pending, cost float64) time.Duration {
+	round, pace := float64(h.Callers)*cost, limit/window.Seconds()
+	switch {
+	case h.MaxWait <= 0 || math.Ceil(round/limit)*window.Seconds() <= h.MaxWait.Seconds():
+		return 0 // They can all wait for the next windows.
+	case round > pace*h.Timeout.Seconds():
+		return 0 // No pace would serve them all.
+	}
+	return h.bound(rule.Leaves(now, limit-pending, min(round/h.MaxWait.Seconds(), pace)))
 }

@@ -6,39 +6,44 @@ import (
 	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
-// An inferredRate finds a request rate from 429s that name no limit. Whatever the
-// window, the calls served from one recovery to the next are what the server
-// allows in that time. The rate then creeps up, and ever faster once it has
-// held for as many calls as it was measured on.
+// An inferredRate estimates a request rate from 429s that name no limit.
+//
+// Whatever the server's window is, the calls served from one recovery to the next are what it
+// allows in that time. Calls are paced at that rate. To find out whether the limit has risen, the rate
+// then grows: slowly at first, and quickly once it has held for as many calls as it was measured on.
 type inferredRate struct {
-	Rate      float64   `json:"rate"`     // per second; zero while there is no guess
-	Evidence  float64   `json:"evidence"` // calls that Rate was measured on
-	Held      float64   `json:"held"`     // calls served since
-	Pending   bool      `json:"pending"`  // limited, and not yet recovered
+	Rate      float64   `json:"rate"`     // calls per second; zero while none is inferred
+	Evidence  float64   `json:"evidence"` // how many calls Rate was measured on
+	Held      float64   `json:"held"`     // how many calls have been sent since then
+	Pending   bool      `json:"pending"`  // a 429 has come, and the next recovery takes a measure
 	LimitedAt time.Time `json:"limited_at,omitzero"`
 
-	Since  time.Time `json:"since"`
+	Since  time.Time `json:"since"`  // when the current measure began
 	Served float64   `json:"served"` // calls sent since Since, less their 429s
-	Last   time.Time `json:"last"`   // when the last was sent
+	Last   time.Time `json:"last"`   // when the latest call was sent
 }
 
 const (
-	// The least rate, in calls a second: 429s under the smallest limit against a crawl after bad luck.
-	guessFloor = 1.0 / 30
-	// The rate grows by this share once it has held for as many calls as it was
-	// measured on: finding a raised limit against 429s under one that stands.
-	guessGrowth = 0.1
-	// A measure includes the pause, when nothing was sent. Making up for more brings the next 429 sooner.
-	guessGain = 1.02
-	// A measure spans about this long: evening out the windows against following a change.
-	guessMemory = 150 * time.Second
-	// A rate that has grown this many times over is dropped: pacing for a limit that is gone against finding it anew.
-	guessOutgrown = 100
+	// minInferredRate is the lowest rate, in calls per second. Higher causes 429s under
+	// the smallest limits; lower lets bad luck slow calls to a crawl.
+	minInferredRate = 1.0 / 30
+	// inferredGrowth is the share by which the rate has grown once it has held for as many calls as it
+	// was measured on. More finds a raised limit sooner, but causes more 429s under one that has not moved.
+	inferredGrowth = 0.1
+	// inferredGain makes up for the pause that each measure includes, during which nothing
+	// was sent. More brings the next 429 sooner.
+	inferredGain = 1.02
+	// inferredMemory is about how long a measure lasts. Longer evens out the server's
+	// windows; shorter follows a change sooner.
+	inferredMemory = 150 * time.Second
+	// maxInferredGrowth is the factor of growth at which we conclude that the limit is gone, and stop
+	// pacing. More paces calls needlessly for longer; less may drop a limit that must then be found again.
+	maxInferredGrowth = 100
 )
 
 func (g *inferredRate) rate() float64 {
 	tried := g.Held / max(g.Evidence, 1)
-	return g.Rate * (1 + guessGrowth*tried*tried*tried)
+	return g.Rate * (1 + inferredGrowth*tried*tried*tried)
 }
 
 func (g *inferredRate) wait(now time.Time) time.Duration {
@@ -50,35 +55,35 @@ func (g *inferredRate) wait(now time.Time) time.Duration {
 
 func (g *inferredRate) admit(now time.Time) {
 	switch span := now.Sub(g.Since); {
-	case now.Sub(g.Last) > recent && !g.Pending:
+	case now.Sub(g.Last) > minMemory && !g.Pending:
 		*g = inferredRate{Since: now, LimitedAt: g.LimitedAt} // idle time says nothing of the limit
-	case span > 2*guessMemory: // the older half is forgotten
-		g.Since, g.Served = now.Add(-guessMemory), g.Served*guessMemory.Seconds()/span.Seconds()
+	case span > 2*inferredMemory: // the older half is forgotten
+		g.Since, g.Served = now.Add(-inferredMemory), g.Served*inferredMemory.Seconds()/span.Seconds()
 	}
 	g.Last = now
 	g.Served++
 	g.Held++
-	if g.rate() > guessOutgrown*g.Rate {
+	if g.rate() > maxInferredGrowth*g.Rate {
 		g.Rate = 0
 	}
 }
 
-// limited notes a 429. One alone may be chance, and would pass our own demand off as the limit.
+// limited notes a 429. A single one may be chance, and measuring it would mistake our own demand for the limit.
 func (g *inferredRate) limited(now time.Time) {
-	g.Pending = g.Rate > 0 || now.Sub(g.LimitedAt) < guessMemory
+	g.Pending = g.Rate > 0 || now.Sub(g.LimitedAt) < inferredMemory
 	g.LimitedAt = now
 }
 
-// recover takes the measure, now that a call sent at sent has been served.
+// recover measures the rate when a pause ends. The call that ended it was sent at sent.
 func (g *inferredRate) recover(sent time.Time) {
 	if !g.Pending {
 		return
 	}
 	first := g.Rate == 0
 	served := max(1, g.Served-1)
-	g.Rate = max(guessFloor, guessGain*served/max(sent.Sub(g.Since).Seconds(), 1e-3))
+	g.Rate = max(minInferredRate, inferredGain*served/max(sent.Sub(g.Since).Seconds(), 1e-3))
 	g.Evidence, g.Held, g.Pending = served, 0, false
-	if first || sent.Sub(g.Since) > guessMemory { // the first measure includes the opening burst
+	if first || sent.Sub(g.Since) > inferredMemory { // the first measure includes the opening burst
 		g.Since, g.Served = sent, 1
 	}
 }

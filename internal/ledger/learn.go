@@ -4,13 +4,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // This file is how the predictor learns from answers.
 
-// observe takes the head of the answer to a. The pause is as it was before that answer.
-func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, pause Pause) {
+// observe takes the head of the answer to a. The breaker is as it was before that answer.
+func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, b *breaker.Breaker) {
 	switch answer.Outcome {
 	case Served:
 		p.complete(now, a, answer.Cost)
@@ -22,16 +23,16 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 		p.count(now, kindRequests, -1)
 		p.Inferred.Served = max(0, p.Inferred.Served-1)
 	}
-	p.read(now, a, answer, load, pause.isNews(a) && pause.Strikes == 0)
+	p.read(now, a, answer, load, b.SentAfterPause(a.Attempt) && b.Strikes == 0)
 
 	switch {
 	case answer.Outcome.Accepted():
-		if pause.endedBy(a) {
-			p.Inferred.recover(a.sent)
+		if b.EndedBy(a.Attempt) {
+			p.Inferred.recover(a.Sent)
 		}
 	case answer.Outcome == Limited || answer.RetryAfter > 0:
 		p.ColdStart = coldStart{}
-		if pause.isNews(a) && answer.namesNothing() && (pause.Strikes == 0 || !p.knowsRequestLimit()) {
+		if b.SentAfterPause(a.Attempt) && answer.namesNothing() && (b.Strikes == 0 || !p.knowsRequestLimit()) {
 			p.Inferred.limited(now)
 		}
 	}
@@ -40,7 +41,7 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 // complete records the tokens of an attempt that the server has finished.
 func (p *Predictor) complete(now time.Time, a Attempt, tokens int64) {
 	p.count(now, kindTokens, float64(tokens))
-	p.Flights.land(now.Sub(a.sent), tokens)
+	p.Flights.land(now.Sub(a.Sent), tokens)
 }
 
 func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64) {
@@ -64,7 +65,7 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 		s.Sample = tally.Sample{
 			Limit: r.Limit, Remaining: r.Remaining, Window: r.Window, Reset: r.Reset, FullIn: r.FullIn,
 			Resets:  k == kindRequests, // as they do today
-			Sent:    a.sent,
+			Sent:    a.Sent,
 			Date:    answer.Date,
 			Since:   max(0, counted[k]-a.mark[k]),
 			Limited: answer.Outcome == Limited && i == answer.Spent,

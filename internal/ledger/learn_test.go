@@ -133,7 +133,7 @@ func TestARateIsInferredFrom429sThatNameNoLimit(t *testing.T) {
 
 	l.call(22, 22, Attempt{}, unnamed)
 	l.call(42, 42, Attempt{}, served())
-	assertWait(t, 2/guessGain, l.Check(at(42), defaults, Attempt{}), "21 calls in 42 s")
+	assertWait(t, 2/inferredGain, l.Check(at(42), defaults, Attempt{}), "21 calls in 42 s")
 	assert.Equal(t, Inferred, l.Levels(at(42), defaults, Level{})[0].Source)
 
 	now := 42.0

@@ -1,19 +1,16 @@
-// Package ledger says when a quota has room. It is pure arithmetic of state and
-// time, with no lock, clock or store, so it runs unchanged in memory and on a
-// value that many processes share.
-//
-// A [Ledger] has two halves. Its accounts ([Ceilings], [Pause] and [Load], and
-// the [Month] beside it) are facts, and their JSON is a lasting format. Its
-// [Predictor] is what has been learnt of the server, and may be dropped.
 package ledger
 
-import "time"
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
+)
 
 // UntilWoken is the wait for something that only another attempt's end can free.
 const UntilWoken = time.Hour
 
-// A forecast counts on this share of the estimates ahead, since the rest may be
-// refunded: callers who wait in vain against callers who are turned away in error.
+// surelyCharged is the share of the estimates ahead that a forecast counts on, since the
+// rest may be refunded. More would turn callers away in error; less lets them wait in vain.
 const surelyCharged = 0.5
 
 // A Policy is the configuration of one quota. A zero limit is none.
@@ -23,7 +20,7 @@ type Policy struct {
 	TokensPerMonth    int64
 	MaxConcurrent     int
 
-	MinPause, MaxPause time.Duration // where the server asks for none
+	Backoff breaker.Backoff
 }
 
 // companions is how many of n attempts may follow another while it is in flight.
@@ -43,7 +40,7 @@ func (p Policy) companions(n int, flight time.Duration) int {
 // [Ledger.Observe] and then to [Ledger.Settle], once each.
 type Ledger struct {
 	Ceilings  Ceilings
-	Pause     Pause
+	Breaker   breaker.Breaker
 	Load      Load
 	Predictor Predictor
 }
@@ -75,14 +72,36 @@ func (l *Ledger) advance(now time.Time, p Policy) {
 func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
 	l.advance(now, p)
 	a.Behind = a.Behind[:p.companions(len(a.Behind), l.Predictor.Flights.usual())]
-	return l.Ceilings.check(now, p, a, l.Load).And(l.Pause.check(now, a)).And(l.Predictor.check(now, a, l.Load))
+	return l.Ceilings.check(now, p, a, l.Load).And(l.checkBreaker(now)).And(l.Predictor.check(now, a, l.Load))
+}
+
+func (l *Ledger) checkBreaker(now time.Time) Decision {
+	if l.Breaker.State(now) == breaker.Probing {
+		return waitFor("probe", l.Breaker.Wait(now))
+	}
+	return l.forecastPause(now)
+}
+
+// forecastPause leaves out the wait for a probe, whose answer may come at any time.
+func (l *Ledger) forecastPause(now time.Time) Decision {
+	if l.Breaker.State(now) != breaker.Paused {
+		return Decision{}
+	}
+	d := waitFor("pause", l.Breaker.Wait(now))
+	if l.Breaker.Failing(now) {
+		d.Limit = string(l.Breaker.Cause)
+	}
+	if l.Breaker.Closed {
+		d.Refusal = QuotaClosed
+	}
+	return d
 }
 
 // Admit takes what a needs, and returns it as sent.
 func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
 	l.Ceilings.admit(now, p, a)
-	a.sent, a.turn, a.doomed = now, l.Pause.admit(now, a), l.Predictor.dooms(a)
+	a.Attempt, a.doomed = l.Breaker.Admit(now, a.History), l.Predictor.dooms(a)
 	a.mark = l.Predictor.admit(now, a, l.Load)
 	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.uncounted()})
 	return a
@@ -98,18 +117,30 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	if a.tooLargeFor(answer) {
 		answer.Outcome, answer.RetryAfter = Unrelated, 0 // no reason to pause the others
 	}
-	if l.isStray(a, answer) {
+	if l.isStray(answer) {
 		answer.Outcome = Busy
 	}
-	l.Predictor.observe(now, a, answer, l.Load, l.Pause)
-	l.Pause.observe(now, p, a, answer)
+	l.Predictor.observe(now, a, answer, l.Load, &l.Breaker)
+	switch failure := answer.failure(); {
+	case answer.Outcome.Accepted():
+		l.Breaker.Served(a.Attempt)
+	case failure.Cause == "":
+		l.Breaker.Ignored(a.Attempt)
+	default:
+		l.Breaker.Failed(now, p.Backoff, a.Attempt, failure)
+	}
 }
 
 // isStray reports whether a 429 that names no limit is likelier a server's hiccup than
-// a hidden limit, since the limit on requests is known. A few in a row say otherwise.
-func (l *Ledger) isStray(a Attempt, answer Answer) bool {
+// a hidden limit, since the limit on requests is known. A third in a row says otherwise.
+func (l *Ledger) isStray(answer Answer) bool {
 	return answer.Outcome == Limited && answer.namesNothing() && l.Predictor.knowsRequestLimit() &&
-		l.Pause.Strikes == 0 && !l.Pause.Run.isUnbroken(a)
+		l.Breaker.Strikes == 0 && l.Breaker.Run.Failures < 2
+}
+
+// Judge says whose fault the failure of a seems to be. Call it after Observe.
+func (l *Ledger) Judge(now time.Time, a Attempt, answer Answer) breaker.Finding {
+	return l.Breaker.Judge(now, a.Attempt, answer.failure())
 }
 
 // Settle ends a, which got answer and cost tokens.
@@ -128,22 +159,22 @@ func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, token
 func (l *Ledger) Forecast(now time.Time, p Policy, a Attempt, ahead Backlog) Decision {
 	l.advance(now, p)
 	ahead.Tokens = int64(surelyCharged * float64(ahead.Tokens))
-	return l.Ceilings.forecast(now, p, a, ahead, l.Load).And(l.Pause.forecast(now, a)).And(l.Predictor.forecast(now, a, ahead))
+	return l.Ceilings.forecast(now, p, a, ahead, l.Load).And(l.forecastPause(now)).And(l.Predictor.forecast(now, a, ahead))
 }
 
 // InForce is for how long the ledger would hold back some call that a fresh one would not.
 // Of the predictions, only a limit that is spent counts.
 func (l *Ledger) InForce(now time.Time, p Policy) time.Duration {
-	return max(l.Forecast(now, p, Attempt{Resend: true}, Backlog{}).Wait, l.Ceilings.Minute.FallsTo(now, 0))
+	return max(l.Forecast(now, p, Attempt{}, Backlog{}).Wait, l.Ceilings.Minute.FallsTo(now, 0))
 }
 
 // Rejoin takes in alone, a copy of l that has gone its own way after since.
 // Whatever holds calls back in either goes on doing so.
 func (l *Ledger) Rejoin(now, since time.Time, alone Ledger) {
 	l.Ceilings.rejoin(now, since, alone.Ceilings)
-	if alone.Pause.Began.After(l.Pause.Began) || alone.Pause.Until.After(l.Pause.Until) {
-		alone.Pause.Until = later(alone.Pause.Until, l.Pause.Until)
-		l.Pause = alone.Pause
+	if alone.Breaker.Began.After(l.Breaker.Began) || alone.Breaker.Until.After(l.Breaker.Until) {
+		alone.Breaker.Until = later(alone.Breaker.Until, l.Breaker.Until)
+		l.Breaker = alone.Breaker
 	}
 	if sent := alone.Predictor.Flights.Last; !sent.IsZero() && !sent.Before(l.Predictor.Flights.Last) {
 		l.Predictor = alone.Predictor

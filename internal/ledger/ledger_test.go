@@ -8,6 +8,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
 )
 
 var epoch = time.Date(2026, 8, 1, 0, 0, 0, 0, time.UTC)
@@ -17,7 +19,7 @@ var epoch = time.Date(2026, 8, 1, 0, 0, 0, 0, time.UTC)
 func play(t *testing.T, seed uint64, between func(*Ledger)) (waits []time.Duration) {
 	t.Helper()
 	random := rand.New(rand.NewPCG(seed, 0))
-	policy := Policy{RequestsPerSecond: 4, TokensPerMinute: 3000, MaxConcurrent: 5, MinPause: time.Second, MaxPause: time.Minute}
+	policy := Policy{RequestsPerSecond: 4, TokensPerMinute: 3000, MaxConcurrent: 5, Backoff: breaker.Backoff{First: time.Second, Longest: time.Minute}}
 	var (
 		ledger     Ledger
 		open, sent []Attempt
@@ -31,7 +33,7 @@ func play(t *testing.T, seed uint64, between func(*Ledger)) (waits []time.Durati
 			open, sent = append(open, attempt), append(sent, attempt)
 			var minute int64
 			for _, s := range sent {
-				if now.Sub(s.sent) < time.Minute {
+				if now.Sub(s.Sent) < time.Minute {
 					minute += s.Cost
 				}
 			}

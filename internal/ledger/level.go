@@ -29,7 +29,7 @@ func newLevel(resource, window, source string, limit, used float64, fullIn time.
 	return Level{resource, window, source, limit, math.Floor(max(0, limit-used) + 1e-6), fullIn}
 }
 
-// Levels lists every limit of the quota, given its month.
+// Levels lists every limit of the quota. The caller supplies the month's level, which is kept outside the ledger.
 func (l *Ledger) Levels(now time.Time, p Policy, month Level) []Level {
 	l.advance(now, p)
 	levels, c := l.Predictor.levels(now), &l.Ceilings
@@ -43,7 +43,7 @@ func (l *Ledger) Levels(now time.Time, p Policy, month Level) []Level {
 		levels = append(levels, month)
 	}
 	if p.MaxConcurrent > 0 {
-		levels = append(levels, newLevel("concurrency", "", Configured, float64(p.MaxConcurrent), float64(l.Load.Calls), 0))
+		levels = append(levels, newLevel(Concurrency, "", Configured, float64(p.MaxConcurrent), float64(l.Load.Calls), 0))
 	}
 	return levels
 }

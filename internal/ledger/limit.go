@@ -3,17 +3,19 @@ package ledger
 import (
 	"slices"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
 )
 
-// A Limit is the value of one of the server's limits, and what was left of it.
-// It is an account: its JSON lasts, whatever becomes of the predictor.
+// A Limit records the size of one of the server's limits, and what was left of it.
+// Its JSON is a lasting format, so limits are still known after a stored [Predictor] is dropped.
 type Limit struct {
 	Resource  string        `json:"resource"`
 	Window    time.Duration `json:"window"` // zero if the server names none
 	Limit     float64       `json:"limit"`
 	Remaining float64       `json:"remaining"`
 	At        time.Time     `json:"at"`
-	Reset     time.Duration `json:"reset,omitempty"` // from At, where no window is named
+	Reset     time.Duration `json:"reset,omitempty"` // the time from At until it is all back, if no window is named
 	Tool      bool          `json:"tool,omitempty"`
 }
 
@@ -36,7 +38,7 @@ func Relearn(limits []Limit) (p Predictor) {
 		if l.Window == 0 || l.Window >= time.Second {
 			size := clamp(l.Limit, 0, 1<<62)
 			reading := Reading{Resource: l.Resource, Window: l.Window, Limit: int64(size), Remaining: int64(clamp(l.Remaining, 0, size)), Reset: l.Reset, Tool: l.Tool}
-			p.read(l.At, Attempt{sent: l.At}, Answer{Readings: []Reading{reading}, Date: l.At}, Load{}, false)
+			p.read(l.At, Attempt{Attempt: breaker.Attempt{Sent: l.At}}, Answer{Readings: []Reading{reading}, Date: l.At}, Load{}, false)
 		}
 	}
 	return p

@@ -7,53 +7,55 @@ import (
 	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
-// A meter keeps calls inside one limit that the server has named. Its counter
-// predicts the server's count, and the rest is what it has lately seen of the
-// calls that draw on the limit.
+// A meter keeps calls within one limit that the server has named. Its counter predicts the
+// server's count. The other fields describe the recent calls that drew on the limit.
 type meter struct {
 	Resource string        `json:"resource"`
 	Window   time.Duration `json:"window"` // as the header names it, or zero
 	Limit    float64       `json:"limit"`
 	Tool     bool          `json:"tool,omitempty"`
-	Stale    bool          `json:"stale,omitempty"` // answers have long left it out, so it may have risen
+	Stale    bool          `json:"stale,omitempty"` // answers have left the limit out for a long time, so it may have risen
 	Counter  tally.Counter `json:"counter"`
 
-	Usual    float64 `json:"usual"`    // what a call costs
-	Variance float64 `json:"variance"` // of that
+	Usual    float64 `json:"usual"`    // the average cost of a call
+	Variance float64 `json:"variance"` // the variance of that cost
 
-	// These fade with time, and stand as of At.
+	// These decay exponentially, and were last brought up to date at At.
 	At      time.Time        `json:"at"`
-	Own     float64          `json:"own"`     // our spend
-	Foreign float64          `json:"foreign"` // that of programs that raced us for it
-	Margin  float64          `json:"margin"`  // left unspent, since the count was higher than we thought
+	Own     float64          `json:"own"`     // our recent spend
+	Foreign float64          `json:"foreign"` // what other programs spent while we had calls waiting or in flight
+	Margin  float64          `json:"margin"`  // room that we leave unspent, because a 429 showed that the count was higher than predicted
 	Claims  [Lanes - 1]claim `json:"claims"`  // of the lanes that have another below them
 
-	Hurries hurries `json:"hurries,omitzero"`
+	LastUrgentAt urgentTimes `json:"hurries,omitzero"`
 
-	Ahead   float64   `json:"ahead"` // of the limit's pace, in our own spend
+	Ahead   float64   `json:"ahead"` // how far our own spend is ahead of the limit's steady pace, as of AheadAt
 	AheadAt time.Time `json:"ahead_at"`
 
 	Confirmed float64   `json:"confirmed"` // what the last reading left, less what was admitted since
-	NextAt    time.Time `json:"next_at"`   // when a queued call may next go beyond that
+	NextAt    time.Time `json:"next_at"`   // when a queued call may next use room that is predicted but not confirmed
 
-	Surplus float64   `json:"surplus"`  // how far the readings of the last moment exceeded the count
+	Surplus float64   `json:"surplus"`  // how far the readings of the last moment exceeded the predicted count
 	ReadAt  time.Time `json:"read_at"`  // when the last reading came
 	TakenAt time.Time `json:"taken_at"` // when the call that brought it was sent
 	LimitAt time.Time `json:"limit_at"` // when the call that set Limit was sent
 }
 
 const (
-	// How long spend is remembered at least, and how many calls: steadiness against following a change.
-	recent, samples = time.Minute, 16
-	// Spend ahead of the pace is forgotten beyond this many windows' worth, as it is by a fading count.
-	// Less would pass the limit in the long run; more would atone for a first burst long after the server.
-	longestDebt = 2
-	// How long a margin lasts: the quota that it wastes against meeting the same 429 again.
+	// minMemory is the shortest time for which spend is remembered. Longer is steadier; shorter follows a change sooner.
+	minMemory = time.Minute
+	// averagedCalls is about how many calls an average covers. More is steadier; fewer follows a change sooner.
+	averagedCalls = 16
+	// maxDebtWindows bounds Ahead, in windows' worth of spend, since a weighted window forgets after two as well.
+	// Less would pass the limit in the long run; more would hold calls back for a burst that the server has forgotten.
+	maxDebtWindows = 2
+	// marginMemory is how long Margin takes to decay. Longer wastes quota; shorter meets the same 429 again.
 	marginMemory = 10 * time.Minute
-	// A margin stops at this share of the limit, lest 429s that it cannot prevent starve us.
-	widestMargin = 0.2
-	// Below this ratio, others' spend is taken for our own error. Above the other, giving way would starve us.
-	leastRivals, mostRivals = 0.1, 7
+	// maxMarginShare bounds Margin as a share of the limit, so that 429s that no margin prevents cannot starve us.
+	maxMarginShare = 0.2
+	// When other programs seem to spend less than minRivals times what we do, we take that for our
+	// own error. We give way to no more than maxRivals times, since more would starve us.
+	minRivals, maxRivals = 0.1, 7
 )
 
 // A sample is a reading, with what the meter needs to know of its call.
@@ -83,12 +85,14 @@ func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 
 func (m *meter) name() string { return m.Resource + " per " + WindowName(m.Window) }
 
-// holdsBack reports whether calls wait for this limit. Long ones are left to the server to enforce.
+// holdsBack reports whether calls wait for this limit. Nobody would wait for a
+// day's or a month's, so the server is left to enforce those.
 func (m *meter) holdsBack() bool {
 	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.Length()}.Long()
 }
 
-// weighs reports whether a waits for this limit. One that would not fit an empty window goes at once, for its 429.
+// weighs reports whether a waits for this limit. An attempt that would not fit even
+// an empty window does not wait: it is sent at once, and its caller gets the server's 429.
 func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.exceeds(m.Resource, m.Limit) }
 
 // pace is what the limit allows in a second.
@@ -99,8 +103,8 @@ func (m *meter) aheadOfPace(now time.Time) float64 {
 	return max(0, m.Ahead-m.pace()*max(0, now.Sub(m.AheadAt).Seconds()))
 }
 
-// memory is the time over which spend fades, so a steady rate leaves that much of it.
-func (m *meter) memory() time.Duration { return max(recent, m.Counter.Length()) }
+// memory is the time constant with which spend decays. At a steady rate, Own is what was spent in that time.
+func (m *meter) memory() time.Duration { return max(minMemory, m.Counter.Length()) }
 
 func (m *meter) advance(now time.Time) {
 	m.Counter.Advance(now)
@@ -116,7 +120,7 @@ func (m *meter) advance(now time.Time) {
 	}
 }
 
-// fade is what is left after elapsed of something that is remembered for memory.
+// fade is the share that is left, after elapsed, of a value that decays with the time constant memory.
 func fade(elapsed, memory time.Duration) float64 {
 	return math.Exp(-max(0, elapsed.Seconds()) / memory.Seconds())
 }
@@ -125,40 +129,40 @@ func fade(elapsed, memory time.Duration) float64 {
 func (m *meter) count(now time.Time, amount float64) {
 	m.Counter.Spend(now, amount)
 	m.Own = max(0, m.Own+amount)
-	m.Ahead, m.AheadAt = clamp(m.aheadOfPace(now)+amount, 0, longestDebt*m.Limit), now
+	m.Ahead, m.AheadAt = clamp(m.aheadOfPace(now)+amount, 0, maxDebtWindows*m.Limit), now
 	if miss := amount - m.Usual; amount > 0 {
-		m.Usual += miss / samples
-		m.Variance += (miss*miss - m.Variance) / samples
+		m.Usual += miss / averagedCalls
+		m.Variance += (miss*miss - m.Variance) / averagedCalls
 	}
 }
 
-// read corrects the meter by a reading, and returns how far the count rose.
-// A misjudgement is a 429 that begins a pause.
+// read corrects the meter by a reading, and returns how far the count rose. If misjudged
+// is set, the reading came with a 429 for a call that we predicted would fit.
 func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	if limit := float64(s.Limit); limit != m.Limit {
 		if s.Sent.Before(m.LimitAt) {
-			return 0 // from before the limit changed
+			return 0 // the reading is from before the limit changed
 		}
 		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.Sent, 0, false
 	}
-	m.reclaim(now, s)
+	m.undoDoubleCount(now, s)
 	believed, before := m.Counter.Best, m.Counter.Believed().Used(now)
 	s.Previous, s.Alone = m.TakenAt, m.rivals() == 0
 	if foreign := m.Counter.Read(now, s.Sample, m.Usual); s.busy {
 		m.Foreign, m.Surplus = m.Foreign+foreign, m.Surplus+foreign
 	}
 	after := m.Counter.Believed().Used(now)
-	if misjudged && !m.Stale && m.Counter.Best == believed { // or else another rule explains it
-		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), widestMargin*m.Limit)
+	if misjudged && !m.Stale && m.Counter.Best == believed { // if the counter has switched rules, that explains the 429
+		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), maxMarginShare*m.Limit)
 	}
 	m.Stale, m.Confirmed = false, (m.Limit-max(s.Used(), after))/(1+m.rivals())
 	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.Sent)
 	return max(0, after-before)
 }
 
-// reclaim mends the count if s was overtaken on its way. The reading that came
-// first included this call, which was then taken for another program's.
-func (m *meter) reclaim(now time.Time, s sample) {
+// undoDoubleCount mends the count when answers arrive out of order. The reading that overtook s
+// already included s's call, whose cost was put down to another program and has now been counted again.
+func (m *meter) undoDoubleCount(now time.Time, s sample) {
 	if now.Sub(m.ReadAt) > tally.Blind {
 		m.Surplus = 0
 	}
@@ -169,10 +173,10 @@ func (m *meter) reclaim(now time.Time, s sample) {
 	}
 }
 
-// rivals is how much other programs spend for each unit that we do.
+// rivals is how much other programs spend for each unit that we spend.
 func (m *meter) rivals() float64 {
-	if ratio := m.Foreign / max(m.Own, 1); ratio > leastRivals {
-		return min(ratio, mostRivals)
+	if ratio := m.Foreign / max(m.Own, 1); ratio > minRivals {
+		return min(ratio, maxRivals)
 	}
 	return 0
 }

@@ -2,15 +2,15 @@ package ledger
 
 import "time"
 
-// A Month counts the tokens of one calendar month, in UTC. It runs on the
-// calendar, whereas a [Ledger] needs only a clock that is steady.
+// A Month counts the tokens of one calendar month, in UTC. It needs the
+// real date, whereas a [Ledger] needs only a steady clock.
 type Month struct {
 	End    time.Time `json:"end"`
 	Tokens int64     `json:"tokens"`
 }
 
-// Advance moves to the month that holds today. A spend that a wrong clock has
-// dated far ahead is kept, and ends with this month.
+// Advance moves to the month that holds today. If a wrong clock has put End far
+// in the future, the tokens are kept and counted in this month.
 func (m *Month) Advance(today time.Time) {
 	ended := !today.Before(m.End)
 	if ended || m.End.Sub(today) > 2*MonthWindow {
@@ -28,12 +28,12 @@ func (m *Month) Add(today time.Time, tokens int64) {
 	m.Tokens += tokens
 }
 
-// reservationPatience is how long guesses may hold a call: passing a limit against
-// a hang, since a caller may keep one body open until its next call has been served.
-const reservationPatience = 30 * time.Second
+// maxReservationWait is how long other calls' reservations may hold a call back. It must be bounded, because
+// a caller may keep one body open until its next call is served. Shorter makes it likelier that the limit is passed.
+const maxReservationWait = 30 * time.Second
 
-// Check weighs a against limit, while attempts in flight have reserved some of it.
-// Only facts refuse. An estimate that does not fit waits for the others to be settled.
+// Check decides whether a fits under limit, of which attempts in flight have reserved some.
+// It refuses only what surely cannot fit. If only the estimates do not fit, a waits for the others to be settled.
 func (m *Month) Check(today time.Time, limit, reserved int64, a Attempt, name string) Decision {
 	if limit == 0 || !a.Billed {
 		return Decision{}
@@ -43,7 +43,7 @@ func (m *Month) Check(today time.Time, limit, reserved int64, a Attempt, name st
 	case left < max(1, a.Least):
 		return Decision{Refusal: MonthSpent, Limit: name, Wait: m.End.Sub(today)}
 	case reserved > 0 && left < reserved+max(1, a.Cost):
-		return waitFor(name, reservationPatience-a.Held)
+		return waitFor(name, maxReservationWait-a.Held)
 	}
 	return Decision{}
 }

@@ -6,38 +6,38 @@ import (
 )
 
 const (
-	// A margin is this many standard deviations: 429s against waiting.
-	caution = 2.25
-	// A margin takes at most this share of the room that the prompt leaves, since the last
-	// of a count is the slowest to go: the 429s of giants against draining the quota for them.
-	widestDoubt = 1.0 / 3
-	// Recordings show a fading count rounded down, so less than a whole request
-	// will do. More would waste a small limit, and less would trust the prediction too far.
+	// marginSigmas is the safety margin, in standard deviations. More lengthens waits; fewer causes more 429s.
+	marginSigmas = 2.25
+	// maxDoubtShare bounds the margin, as a share of what the limit has beyond the prompt. The last of a count is
+	// the slowest to come back, so more would idle the quota for a very large prompt; less causes it more 429s.
+	maxDoubtShare = 1.0 / 3
+	// requestEntry is the room that a request needs. It is less than 1, because recordings show that the server
+	// rounds a fading count down. More would waste a small limit; less would trust the prediction too far.
 	requestEntry = 0.5
 )
 
 // A need is what one more call asks of a meter, in the limit's units.
 type need struct {
-	entry    float64 // must be left when the call arrives
-	spread   float64 // the standard deviation of that
-	refused  float64 // a 429 has shown that entry is this at least
+	entry    float64 // the room that must be left when the call arrives
+	spread   float64 // the standard deviation of entry
+	refused  float64 // a 429 has shown that entry is at least this
 	cost     float64
 	lane     int
 	queued   bool
-	pressed  bool // a limit has lately held calls back
-	doubtful bool
+	pressed  bool    // a limit has lately held calls back
+	yieldsTo float64 // calls a second
 	behind   []Estimate
 
-	// Of the calls in flight.
-	calls     float64
-	sinceLast time.Duration // since one was sent
-	pending   float64       // what the server has yet to count
-	unheard   float64       // the part of that which it is expected to count before this call arrives
-	flight    time.Duration
+	// These describe the calls in flight.
+	calls      float64
+	sinceLast  time.Duration // the time since the latest was sent
+	pending    float64       // what the server has yet to count
+	endingSoon float64       // the part of pending that it will probably count before this call arrives
+	flight     time.Duration // how long a call usually takes
 }
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
-	n := need{lane: a.Lane, queued: a.Queued, pressed: a.Queued || a.Pressed, doubtful: a.Doubtful, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
+	n := need{lane: a.Lane, queued: a.Queued, pressed: a.Queued || a.Pressed, yieldsTo: a.YieldsTo, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
 	if a.Overdue {
 		n.lane = 0
 	}
@@ -52,7 +52,7 @@ func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 		n.entry, n.spread, n.cost, n.pending = m.Usual, math.Sqrt(m.Variance), m.Usual, max(0, n.calls)*m.Usual
 	}
 	if n.flight = f.usual(); n.pending > 0 {
-		n.unheard = n.pending * f.landing(now, n.calls)
+		n.endingSoon = n.pending * f.shareEndingSoon(now, n.calls)
 	}
 	if a.Refused.Resource == m.Resource {
 		n.refused = float64(a.Refused.Left + 1)
@@ -60,35 +60,35 @@ func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 	return n
 }
 
-// lone reports whether the call has met no wait and has no company. It goes if it
-// may fit: a 429 costs it a round trip, where a doubt could cost two minutes.
+// lone reports whether there is no backlog, no call in flight, and no earlier 429 for this call. Such a
+// call goes as soon as it may fit, because a 429 costs a round trip and a margin could cost two minutes.
 func (n need) lone() bool { return !n.pressed && n.calls == 0 && n.refused == 0 }
 
-// room is what must seem to be left for the call to be sent.
+// room is how much of the limit must be predicted to be free before the call is sent, including any margin.
 func (m *meter) room(n need) float64 {
 	if n.lone() {
-		return max(min(n.entry, 1), n.entry-caution*n.spread)
+		return max(min(n.entry, 1), n.entry-marginSigmas*n.spread)
 	}
 	// Calls end at random, so the variance of their sum is its mean times a call's size.
-	variance := n.unheard * n.pending / max(1, n.calls)
-	if n.pressed { // until a queue stands, a doubtful prompt is sent to find out
+	variance := n.endingSoon * n.pending / max(1, n.calls)
+	if n.pressed { // without a backlog, a prompt of uncertain size is sent to find out
 		variance += n.spread * n.spread
 	}
 	if m.Resource != Requests {
-		variance += m.rivals() * m.Usual * m.Usual // their calls between two of ours
+		variance += m.rivals() * m.Usual * m.Usual // rivals' calls that fall between two of ours
 	}
-	room := n.entry + min(n.unheard+caution*math.Sqrt(variance)+m.Margin, widestDoubt*max(0, m.Limit-n.entry))
-	if n.refused > 0 { // the estimate may be as wrong again
+	room := n.entry + min(n.endingSoon+marginSigmas*math.Sqrt(variance)+m.Margin, maxDoubtShare*max(0, m.Limit-n.entry))
+	if n.refused > 0 { // the estimate was too low, and may be off by as much again
 		room = max(room, n.refused+max(n.spread, n.refused-n.entry))
 	}
 	return room
 }
 
-// groupRoom is the room to wait for so that calls behind can go too.
+// groupRoom is the room to wait for so that the next calls in the queue can be sent together with this one.
 //
-// Calls that go together are all weighed before any is counted. One that is left
-// behind waits for their spend to come back as well. So the group waits for the
-// next call if that is the shorter wait, be it for one call or for all together.
+// The server admits calls that are sent together before it counts any of them, whereas a call
+// that is left behind must also wait for their spend to come back. So the group waits for the next
+// call if that takes less time than being left behind would, for that call or summed over all of them.
 func (m *meter) groupRoom(n need) float64 {
 	room, spent := m.room(n), n.cost
 	if n.calls > 0 || m.rivals() > 0 || !m.Counter.Believed().Gradual() {
@@ -107,7 +107,7 @@ func (m *meter) groupRoom(n need) float64 {
 
 // leastPrompt is the low end of what the prompt is likely to be.
 func (e Estimate) leastPrompt() float64 {
-	return max(float64(e.Least), float64(e.Prompt)-caution*float64(e.Spread))
+	return max(float64(e.Least), float64(e.Prompt)-marginSigmas*float64(e.Spread))
 }
 
 // exceeds reports whether no wait is likely to make room for the prompt.

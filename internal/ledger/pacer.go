@@ -10,14 +10,14 @@ import (
 	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
-// parts is a full pacer in the whole numbers that rate.Limiter counts in.
-const parts = 1 << 30
+// pacerUnits is the capacity of a pacer's rate.Limiter, which counts in whole numbers.
+const pacerUnits = 1 << 30
 
 // A pacer is a token bucket measured in fractions of its capacity, from 1
 // (full) down to -1 (in debt). The zero value is full and needs a period.
 //
 // It asks rate.Limiter for arithmetic only. Nobody waits on the limiter or
-// cancels a reservation, which is what makes a negative amount a safe refund.
+// cancels a reservation, so a negative amount is a safe refund.
 type pacer struct {
 	limiter *rate.Limiter
 	at      time.Time // of the last change
@@ -25,21 +25,21 @@ type pacer struct {
 
 // setPeriod sets how many seconds an empty pacer takes to fill.
 func (p *pacer) setPeriod(now time.Time, seconds float64) {
-	limit := rate.Limit(parts / max(seconds, 1e-9))
+	limit := rate.Limit(pacerUnits / max(seconds, 1e-9))
 	switch {
 	case p.limiter == nil:
-		p.limiter, p.at = rate.NewLimiter(limit, parts), now
+		p.limiter, p.at = rate.NewLimiter(limit, pacerUnits), now
 	case p.limiter.Limit() != limit:
 		p.at = later(p.at, now)
 		p.limiter.SetLimitAt(p.at, limit)
 	}
 }
 
-func (p *pacer) level(now time.Time) float64 { return p.limiter.TokensAt(now) / parts }
+func (p *pacer) level(now time.Time) float64 { return p.limiter.TokensAt(now) / pacerUnits }
 
-// wait is how long until amount has been earned, counting what is there.
+// wait is how long until the pacer has supplied amount, counting what it holds now.
 func (p *pacer) wait(now time.Time, amount float64) time.Duration {
-	return tally.Seconds((amount*parts - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))
+	return tally.Seconds((amount*pacerUnits - p.limiter.TokensAt(now)) / float64(p.limiter.Limit()))
 }
 
 // take removes amount, or gives it back if it is negative.
@@ -50,7 +50,7 @@ func (p *pacer) take(now time.Time, amount float64) {
 	if p.at = later(p.at, now); amount > 0 {
 		amount = min(amount, p.level(p.at)+1)
 	}
-	p.limiter.ReserveN(p.at, int(math.Ceil(clamp(amount, -1, 1)*parts)))
+	p.limiter.ReserveN(p.at, int(math.Ceil(clamp(amount, -1, 1)*pacerUnits)))
 }
 
 type storedPacer struct {
@@ -63,7 +63,7 @@ type storedPacer struct {
 func (p pacer) IsZero() bool { return p.limiter == nil }
 
 func (p pacer) MarshalJSON() ([]byte, error) {
-	return json.Marshal(storedPacer{parts / float64(p.limiter.Limit()), p.level(p.at), p.at})
+	return json.Marshal(storedPacer{pacerUnits / float64(p.limiter.Limit()), p.level(p.at), p.at})
 }
 
 func (p *pacer) UnmarshalJSON(data []byte) error {

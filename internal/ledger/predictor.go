@@ -13,21 +13,22 @@ const PredictorVersion = 1
 const (
 	// maxMeters bounds the limits that a server can make one quota track.
 	maxMeters = 16
-	// A limit that answers leave out for so many windows may have risen, and holds
-	// nothing back: quota unused against a 429. After many more it is not even shown.
+	// A limit that answers have left out for staleWindows may have risen, so it stops holding
+	// calls back. More leaves quota unused; fewer risks a 429. After goneWindows it is forgotten.
 	staleWindows, goneWindows = 5, 50
 )
 
 // A Predictor follows the server's own limits, from what its answers say.
 type Predictor struct {
 	Meters    []*meter       `json:"meters,omitempty"`
-	Counted   [kinds]float64 `json:"counted"` // all spend ever seen, to tell how old a reading is
+	Counted   [kinds]float64 `json:"counted"` // all spend ever seen; the difference between two values is the spend in between
 	Flights   flights        `json:"flights"`
 	ColdStart coldStart      `json:"cold_start"`
 	Inferred  inferredRate   `json:"inferred"`
 }
 
-// A mark is what the predictor notes on an attempt: its Counted at the time.
+// A mark is the value of [Predictor.Counted] when an attempt was sent. It
+// shows how much spend the attempt's readings may be missing.
 type mark [kinds]float64
 
 func (p *Predictor) advance(now time.Time) {
@@ -38,7 +39,7 @@ func (p *Predictor) advance(now time.Time) {
 
 func (p *Predictor) knowsLimit() bool { return slices.ContainsFunc(p.Meters, (*meter).holdsBack) }
 
-// knowsRequestLimit reports whether headers name one, and no other has been inferred.
+// knowsRequestLimit reports whether headers name a limit on requests, and 429s have not suggested a hidden one.
 func (p *Predictor) knowsRequestLimit() bool {
 	return p.Inferred.Rate == 0 && slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.Resource == Requests && m.holdsBack() })
 }
@@ -53,15 +54,16 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 			continue
 		}
 		n := m.need(now, a, load, &p.Flights)
-		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n)); wait > d.Wait {
-			d = waitFor(m.name(), wait)
+		forTurns := a.Haste.waitForTurns(now, m.Counter.Believed(), m.Counter.Length(), m.Limit, n.pending, n.cost)
+		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n), forTurns); wait > d.Wait {
+			d = Decision{Wait: wait, Limit: m.name(), Resource: m.Resource}
 			d.ForSize = m.Resource == Tokens && wait > m.Counter.Length() && 2*max(n.entry, n.refused) > m.Limit
 		}
 	}
 	return d
 }
 
-// admit counts a, which load does not yet include.
+// admit counts a as sent. The load does not include it yet.
 func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 	if !p.knowsLimit() {
 		p.ColdStart.admit(now, load.Unanswered+1)
@@ -70,7 +72,7 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 	for _, m := range p.Meters {
 		if m.weighs(a) {
 			m.admit(now, m.need(now, a, load, &p.Flights), a.Lane)
-			m.noteHurry(now, a)
+			m.noteUrgency(now, a)
 		}
 	}
 	p.count(now, kindRequests, 1)
@@ -81,7 +83,7 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 	return counted
 }
 
-// dooms reports whether a is too large for one of the limits.
+// dooms reports whether a's prompt is too large for one of the limits, so that the server will refuse it.
 func (p *Predictor) dooms(a Attempt) bool {
 	return slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.holdsBack() && !m.weighs(a) })
 }

@@ -9,22 +9,22 @@ import (
 
 // This file decides when a meter has room for a call.
 //
-// The server lets a call in if its prompt fits what is left, and counts its cost
-// when it ends. So a call waits for two things. It must fit on arrival, or it
-// meets a 429. And what is in flight must fit by the time it is counted, or the
-// excess is a debt, which fails no call but delays the next ones.
+// A call waits for two things. Its prompt must fit when it arrives, or it gets a 429.
+// And the calls in flight must fit by the time they are counted, or they run up a debt.
 
 const (
-	// Room that is only predicted is taken at up to this many times the limit's pace:
-	// the wait of a burst against the 429s of a wrong prediction.
-	sprint = 8
-	// Quicker calls send none ahead, as it might be counted before the rest arrive:
-	// quota used against the 429s when a limit is cut.
+	// predictedSpeedup is how many times faster than the limit's pace calls may use room that no reading
+	// has confirmed. More causes more 429s when the prediction is wrong; less delays a burst.
+	predictedSpeedup = 8
+	// quickFlight is how long calls must take for a group to send its first call ahead as a test. A quicker one
+	// might be counted before the rest arrive. Shorter leaves quota unused; longer causes more 429s when a limit is cut.
 	quickFlight = 1500 * time.Millisecond
-	// Nor do calls of more than this share of the limit, whose groups are small: the same trade.
+	// largeCall is the share of the limit from which calls send none ahead either. Their groups
+	// are small, so a wrong prediction costs few 429s.
 	largeCall = 0.05
-	// Rivals are taken to prolong a wait by this share of a window at most: 429s against starving.
-	longestYield = 0.25
+	// maxYieldShare is the most that giving way to rivals adds to a wait, as a share of a window.
+	// More could starve us; less causes more 429s.
+	maxYieldShare = 0.25
 )
 
 // wait is how long the call must wait.
@@ -35,15 +35,14 @@ func (m *meter) wait(now time.Time, n need) time.Duration {
 	} else {
 		wait = max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n))
 	}
-	if n.doubtful { // it has only what those who come after it will not need
-		wait = max(wait, m.Counter.Believed().Leaves(now, m.Limit-n.cost-n.pending, m.rateFor(m.Own)))
+	if n.yieldsTo > 0 { // it has only what those who come after it will not need
+		wait = max(wait, m.Counter.Believed().Leaves(now, m.Limit-n.cost-n.pending, min(n.yieldsTo*n.cost, m.pace())))
 	}
 	return max(wait, m.waitForNews(now, n))
 }
 
-// waitForNews holds back calls that go on a prediction alone, so that a wrong one
-// costs one 429 and not a queue's worth. They go in single file. Under a rule that
-// is trusted only the first goes ahead, and the rest follow unless it is refused.
+// waitForNews spaces out calls that rely on predicted room, so that a wrong prediction costs one 429 and not
+// one for each queued call. If the rule is trusted, only the first call goes ahead, and the rest follow together.
 func (m *meter) waitForNews(now time.Time, n need) time.Duration {
 	switch {
 	case !n.queued || n.cost <= m.Confirmed:
@@ -65,32 +64,32 @@ func (m *meter) waitToEnter(now time.Time, n need, room float64) time.Duration {
 		return rule.FallsTo(now, level)
 	}
 	if m.Resource == Requests {
-		level -= n.calls * rivals // they are taken to have sent their share too
+		level -= n.calls * rivals // assume that rivals have calls in flight too
 	}
 	wait := rule.FallsTo(now, level)
-	if rule.Gradual() { // they take their share of what has come back since the last reading
+	if rule.Gradual() { // rivals take their share of what has come back since the last reading
 		alone := rule.FallsTo(m.ReadAt, level).Seconds()
-		shared := alone + min(alone*rivals, longestYield*m.Counter.Length().Seconds())
+		shared := alone + min(alone*rivals, maxYieldShare*m.Counter.Length().Seconds())
 		wait = max(wait, m.ReadAt.Add(tally.Seconds(shared)).Sub(now))
 	}
-	if n.queued { // whoever has had least goes first, so programs like this one share evenly
+	if n.queued { // the program that has had least goes first, so several like this one share evenly
 		wait = max(wait, rule.Leaves(now, level, m.rateFor(min(m.Foreign, m.Own))))
 	}
 	return wait
 }
 
-// waitToFit is how long until the calls in flight would fit by the time they
-// are counted, so that this one is the only debt.
+// waitToFit is how long until the calls in flight will fit by the time they
+// are counted, so that only this call can run up a debt.
 //
-// The count dips below the limit while a prompt waits for room. To make up for
-// that, they may fit the limit's pace instead of its count. Rivals cannot see
-// such a debt coming, and it would starve them, so beside them there is none.
+// The count dips below the limit whenever a prompt waits for room, which wastes quota. To make
+// up for that, it is enough that our spend keeps to the limit's pace, even if that means more debt.
+// Rivals cannot see such a debt coming and would starve, so beside them the count must fit.
 func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	if n.pending == 0 {
 		return 0
 	}
 	rivals := m.rivals()
-	level := m.Limit + m.comesBack(n.flight) - n.pending*(1+rivals)
+	level := m.Limit + m.returnsDuring(n.flight) - n.pending*(1+rivals)
 	if level < 0 {
 		return UntilWoken
 	}
@@ -101,11 +100,11 @@ func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	return min(wait, tally.Seconds((m.aheadOfPace(now)-level)/m.pace()))
 }
 
-// waitToSpare is how long until the call would leave room for more urgent ones, which any debt would delay.
+// waitToSpare is how long until the call would leave room for more urgent calls. It allows no debt, which would delay them.
 func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
-	back := m.comesBack(n.flight)
-	// Calls end at random, and the debt of a cluster takes long to pay, so the margin is doubled.
-	likelyBack := max(0, back-2*caution*math.Sqrt(back*m.Usual))
+	back := m.returnsDuring(n.flight)
+	// Calls end at random, and several that end together leave a debt that is slow to clear, so the margin is doubled.
+	likelyBack := max(0, back-2*marginSigmas*math.Sqrt(back*m.Usual))
 	level := m.Limit + likelyBack - n.pending*(1+m.rivals()) - n.cost - n.spread - urgent.Entry
 	if level < 0 && n.pending > 0 {
 		return UntilWoken
@@ -114,27 +113,27 @@ func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
 	return max(rule.FallsTo(now, level), rule.Leaves(now, level, m.rateFor(urgent.Spend)))
 }
 
-// comesBack is how much of the limit returns while a call is in flight. So much
-// must be in flight for the limit to be used, which for slow calls is more than all of it.
-func (m *meter) comesBack(flight time.Duration) float64 { return m.pace() * flight.Seconds() }
+// returnsDuring is how much of the limit comes back while a call is in flight. That much must be
+// in flight for the limit to be used in full, which for slow calls is more than the limit itself.
+func (m *meter) returnsDuring(flight time.Duration) float64 { return m.pace() * flight.Seconds() }
 
 // admit notes a call of lane that goes now.
 func (m *meter) admit(now time.Time, n need, lane int) {
 	m.claim(now, n, lane)
 	m.Confirmed -= n.cost
-	m.NextAt = now.Add(min(tally.Blind, tally.Seconds(n.cost/m.pace()/sprint)))
+	m.NextAt = now.Add(min(tally.Blind, tally.Seconds(n.cost/m.pace()/predictedSpeedup)))
 }
 
-// forecast is the least that a must wait behind others.
+// forecast is the shortest time that a could wait behind the backlog ahead.
 func (m *meter) forecast(now time.Time, a Attempt, ahead Backlog, flight time.Duration) time.Duration {
 	rule, entry, before := m.Counter.Believed(), requestEntry, 0.0
 	switch m.Resource {
 	case Requests:
 		before = float64(ahead.Attempts)
-	case Tokens: // those ahead need not have been counted when it goes
+	case Tokens: // the calls ahead may still be in flight, uncounted, when it goes
 		entry = clamp(a.leastPrompt(), 1, m.Limit)
 		debt := max(0, rule.Used(now)-m.aheadOfPace(now))
-		before = max(0, float64(ahead.Tokens)-entry-m.comesBack(flight)-debt)
+		before = max(0, float64(ahead.Tokens)-entry-m.returnsDuring(flight)-debt)
 	}
 	return rule.Soonest(now, m.Limit, before, entry)
 }

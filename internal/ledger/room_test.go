@@ -61,13 +61,13 @@ func TestAPromptWaitsToFit(t *testing.T) {
 		want    float64
 	}{
 		"of known size":               {attempt: queued(10_000, 0), want: 10},
-		"with a margin for its doubt": {attempt: queued(10_000, 1000), want: 10 + caution},
-		"alone, only until it may":    {attempt: queued(10_000, 1000).with(func(a *Attempt) { a.Queued = false }), want: 10 - caution},
+		"with a margin for its doubt": {attempt: queued(10_000, 1000), want: 10 + marginSigmas},
+		"alone, only until it may":    {attempt: queued(10_000, 1000).with(func(a *Attempt) { a.Queued = false }), want: 10 - marginSigmas},
 		"a giant drains no quota":     {attempt: queued(45_000, 10_000), want: 50},
 		"beyond the limit":            {attempt: queued(100_000, 10_000), want: 0},
 		"perhaps beyond the limit":    {attempt: queued(70_000, 10_000), want: 60},
 		"shown larger by a 429":       {attempt: refused(Tokens), want: 14},
-		"refused by another limit":    {attempt: refused(Requests), want: 10 + caution},
+		"refused by another limit":    {attempt: refused(Requests), want: 10 + marginSigmas},
 
 		"for the next to go too":        {attempt: queued(10_000, 0, 15_000), want: 15},
 		"for the largest of a group":    {attempt: queued(10_000, 0, 5000, 20_000, 8000), want: 20},
@@ -85,7 +85,7 @@ func TestAPromptWaitsToFit(t *testing.T) {
 func TestAMarginForDoubtIsOnlyForAQueue(t *testing.T) {
 	l, a := spent(2), queued(10_000, 1000)
 	l.Admit(at(60), defaults, queued(0, 0))
-	assertWait(t, 10+caution, l.Check(at(60), defaults, a), "in a queue")
+	assertWait(t, 10+marginSigmas, l.Check(at(60), defaults, a), "in a queue")
 	a.Queued = false
 	assertWait(t, 10, l.Check(at(60), defaults, a), "with none")
 }
@@ -141,7 +141,8 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 		"until the window's end":     {0, low, 40, 0},
 		"not when it has had enough": {0, low.with(func(a *Attempt) { a.Overdue = true }), 0, 0},
 		"not once it has gone":       {0, low, 120, 0},
-		"by a caller who may leave":  {Lanes - 1, low.with(func(a *Attempt) { a.Doubtful = true }), 0, 31},
+		"by a caller who may leave":  {Lanes - 1, low.with(func(a *Attempt) { a.YieldsTo = 2 }), 0, 31},
+		"but not if few are coming":  {Lanes - 1, low.with(func(a *Attempt) { a.YieldsTo = 0.2 }), 0, 0},
 	} {
 		assertWait(t, c.want, usedUp(30, c.lane).Check(at(c.now), defaults, c.attempt), name)
 	}
@@ -151,7 +152,7 @@ func TestPredictedRoomIsTakenInSingleFile(t *testing.T) {
 	l, a := usedUp(60, 0), Attempt{Queued: true}
 	assertWait(t, 50, l.Check(at(10), defaults, a), "until the reset")
 	first := l.Admit(at(60), defaults, a)
-	assertWait(t, 1.0/sprint, l.Check(at(60), defaults, a), "while it is a prediction")
+	assertWait(t, 1.0/predictedSpeedup, l.Check(at(60), defaults, a), "while it is a prediction")
 	l.Observe(at(60.01), defaults, first, served(left(Requests, 60, 59)))
 	assertWait(t, 0, l.Check(at(60.01), defaults, a), "once it is confirmed")
 }

@@ -1,11 +1,10 @@
 package quota
 
 import (
-	"context"
-	"errors"
 	"sync"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
@@ -16,144 +15,154 @@ type gate struct {
 	key      Key
 	policy   ledger.Policy
 	registry *Registry
-	tenancy  // guarded by the registry's lock
+	lifetime // guarded by the registry's lock
 	notes    notes
 
 	sync.Mutex
 	keeper    replica.Keeper
 	estimator estimate.Estimator
 	patience  patience
+	arrivals  arrivals
+	yardstick yardstick
 	queue     queue
 	holds     holds
-	unparking *time.Timer // runs while any waiter is parked
-	joinedAt  time.Time   // when an attempt last came
-	movedAt   time.Time   // when the queue last admitted an attempt
-	heldAt    time.Time   // and one that had waited for a limit
+	pause     pauseSeen
+	movedAt   time.Time // when the queue last admitted an attempt
+	heldAt    time.Time // and one that had waited for a limit
+	endedAt   time.Time // when an attempt last ended
+	lateAt    time.Time // when a call last ran out of time
 	inFlight  int
 	totals    Totals
-	badLuck   badLuck
 }
 
 // Head implements [replica.Line].
 func (g *gate) Head() replica.Waiter {
-	for w := range g.Waiters {
+	if w := g.head(); w != nil {
 		return w
 	}
 	return nil
 }
 
-// Waiters implements [replica.Line].
-func (g *gate) Waiters(yield func(replica.Waiter) bool) {
-	if g.queue.len() == 0 {
-		return
+func (g *gate) head() *waiter {
+	if g.queue.len <= 1 {
+		return g.queue.head()
 	}
-	if g.queue.len() == 1 && len(g.holds) == 0 { // there is nothing to choose, unless it is parked
-		if w := g.queue.head(); w != nil {
-			yield(w)
-			return
+	now, v := time.Now(), g.keeper.View()
+	for f := range g.queue.firstFlows {
+		f.setAside(func(w *waiter) bool { return g.patience.mayLeave(now, w) })
+	}
+	// A call that has failed may hold a bad input, and so may a row of new ones.
+	// So the probe is an untried call, from each end of the queue by turns.
+	if b := &v.Ledger.Breaker; b.Inferred && b.State(v.Now) == breaker.Probing {
+		for f := range g.queue.firstFlows {
+			if probe := f.untried(b.Strikes%2 == 1); probe != nil {
+				return probe
+			}
 		}
 	}
-	v := g.keeper.View()
-	g.sortOut(v)
-	var probe *waiter
-	if pause := &v.Ledger.Pause; pause.Strikes > 0 && pause.Inferred {
-		// A resend may hold an input that always fails, and so may a run of new calls.
-		probe = g.queue.untried(pause.Strikes%2 == 1)
-	}
-	if probe != nil && !yield(probe) {
+	return g.queue.head()
+}
+
+// Waiters implements [replica.Line].
+func (g *gate) Waiters(yield func(replica.Waiter) bool) {
+	head := g.head()
+	if head == nil || !yield(head) {
 		return
 	}
 	for w := range g.queue.inOrder {
-		if w != probe && !yield(w) {
+		if w != head && !yield(w) {
 			return
 		}
 	}
 }
 
-// wait returns when w has been admitted, or with why it will not be.
-func (g *gate) wait(w *waiter) error {
-	g.Lock()
-	defer g.Unlock()
-	g.join(w)
-	for w.queued() {
-		g.sleep(w)
-	}
-	if w.err == nil && w.ctx.Err() != nil { // admitted as the caller left
-		g.totals.Requests--
-		g.inFlight--
-		replica.GiveBack(g.keeper, w.attempt)
-		g.keeper.Serve()
-		w.err = w.ctx.Err()
-	}
-	if _, refused := errors.AsType[*RefusalError](w.err); refused && !w.call.Movable {
-		g.totals.Refused++
-	} else if w.err != nil && !refused && w.ctx.Err() != nil {
-		g.totals.Abandoned++
-	}
-	return w.err
-}
-
+// join puts w in the queue, unless it is refused. It may be admitted before join returns.
 func (g *gate) join(w *waiter) {
 	w.joined = time.Now()
-	g.joinedAt = w.joined
+	w.flow, w.followsAnother = g.queue.tenants.flowOf(w.joined, w.call), w.joined.Sub(g.endedAt) < time.Minute
+	g.arrivals.add(w.joined)
 	a := w.attemptAt(w.joined)
 	w.tokens = a.Cost
 	if d := g.keeper.Refusal(a); d.Refusal != "" {
 		w.err = g.refusal(d)
 		return
 	}
-	if g.queue.len() > 0 { // otherwise the keeper is about to say
+	led := g.queue.head() // Nothing has reordered the queue yet.
+	if led != nil {       // Otherwise the keeper is about to say.
 		if w.err = g.checkPlace(w, a); w.err != nil {
 			return
 		}
 	}
-	led := g.queue.head() // before anything reorders the queue
 	g.queue.push(w)
-	g.queue.letPass(g.queue.lanes[w.call.Lane].next(nil))
-	if g.queue.len() == 1 || g.Head() != replica.Waiter(led) {
+	w.flow.letPass(w.flow.next(nil))
+	if g.head() != led {
 		g.keeper.Serve()
-	} else if len(g.holds) > 0 {
-		g.turnAway()
 	}
 }
 
-// sleep gives up the lock until w has left the queue, or has cause to.
-func (g *gate) sleep(w *waiter) {
-	w.done = make(chan struct{})
-	timer := time.NewTimer(time.Until(g.nextLook(w)))
-	defer timer.Stop()
-	g.Unlock()
-	select {
-	case <-w.done:
-	case <-w.ctx.Done():
-	case <-timer.C:
-	}
-	g.Lock()
-	if !w.queued() {
-		return
-	}
-	err := w.ctx.Err()
-	if errors.Is(err, context.Canceled) {
-		g.patience.hungUp(time.Now(), time.Since(w.call.Began))
-	} else if err == nil {
-		err = g.checkOverdue(w)
-	}
-	if err != nil {
-		g.finish(w, err)
-		g.keeper.Serve() // its leaving may change who leads, even if it did not
-	}
-}
-
+// finish takes w out of the queue, to be sent if err is nil.
 func (g *gate) finish(w *waiter, err error) {
 	w.err, w.left = err, time.Now()
 	if w.limit = g.holds.longest(w.joined, w.left); w.limit != "" {
 		g.totals.Waited += w.left.Sub(w.joined)
+		w.flow.tenant.Waited += w.left.Sub(w.joined)
 	}
-	if g.queue.remove(w); g.queue.len() == 0 {
+	if g.queue.remove(w); g.queue.len == 0 {
 		g.holds = g.holds[:0]
 	}
-	if w.done != nil {
-		close(w.done)
+	w.wake()
+}
+
+// withdraw takes back w's place in the queue, or its admission if it has one.
+func (g *gate) withdraw(w *waiter) {
+	switch {
+	case w.queued():
+		g.finish(w, errWithdrawn)
+	case w.err == nil:
+		w.err = errWithdrawn
+		g.countSent(w, -1)
+		g.queue.ended(w, 0)
+		replica.GiveBack(g.keeper, w.attempt)
+	default:
+		return
+	}
+	g.keeper.Serve() // Its leaving may change who leads, even if it did not lead.
+}
+
+func (g *gate) countSent(w *waiter, n int64) {
+	g.totals.Requests += n
+	g.inFlight += int(n)
+	if w.call.Resend {
+		g.totals.Retries += n
+	} else {
+		w.flow.tenant.Calls += n
+	}
+}
+
+// pauseSeen is the breaker as the waiters last knew it.
+type pauseSeen struct {
+	began   time.Time
+	failing bool
+}
+
+// tellOfPause wakes the waiters to whom a change in the breaker matters:
+// those with another model to go to, and those who cannot outlast a new pause.
+func (g *gate) tellOfPause() {
+	if g.queue.len == 0 {
+		g.pause = pauseSeen{}
+		return
+	}
+	v := g.keeper.View()
+	b := &v.Ledger.Breaker
+	if b.Began.Equal(g.pause.began) && b.Failing(v.Now) == g.pause.failing {
+		return
+	}
+	g.pause = pauseSeen{b.Began, b.Failing(v.Now)}
+	end := time.Now().Add(b.Until.Sub(v.Now))
+	for w := range g.queue.all {
+		if last := earliest(earliest(w.deadline(), w.waitEnd()), g.giveUpAt(v, w.call)); w.movable || !last.IsZero() && last.Before(end) {
+			w.wake()
+		}
 	}
 }
 
@@ -162,6 +171,7 @@ func (g *gate) update(change func()) {
 	g.Lock()
 	change()
 	g.keeper.Serve()
+	g.tellOfPause()
 	g.Unlock()
 	g.announce()
 }

@@ -4,6 +4,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
@@ -13,9 +14,12 @@ type Notice struct {
 	Change Change
 	Level  ledger.Level // of a limit
 
-	Cause  ledger.Cause // of a pause
+	Cause  breaker.Cause // of a pause
 	Answer string
-	Wait   time.Duration
+	Wait   time.Duration // or the time that a backlog should take to clear
+
+	Queued int // of a backlog
+	Limit  string
 }
 
 // A Change is what a [Notice] tells of.
@@ -27,13 +31,15 @@ const (
 	Crossed               // its use has passed the threshold
 	Paused
 	Resumed
+	Backlog // calls have been queued without a break for some time
 )
 
 // notes are what was last said of a quota.
 type notes struct {
-	mu     sync.Mutex // held while the state is read, so that older news never follows newer
-	limits map[noteKey]note
-	paused ledger.Cause
+	mu        sync.Mutex // held while the state is read, so that older news never follows newer
+	limits    map[noteKey]note
+	paused    breaker.Cause
+	backlogAt time.Time // when a backlog was last told of
 }
 
 type noteKey struct{ resource, window, source string }
@@ -63,16 +69,27 @@ func (g *gate) notices() []Notice {
 	defer g.Unlock()
 	v := g.keeper.View()
 	lastWaited := !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)
-	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len() > 0 || lastWaited), &v.Ledger.Pause
+	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len > 0 || lastWaited), &v.Ledger.Breaker
 	switch pause.Cause {
 	case g.notes.paused:
 	case "":
 		notices = append(notices, Notice{Key: g.key, Change: Resumed, Cause: g.notes.paused})
 	default:
-		notices = append(notices, Notice{Key: g.key, Change: Paused, Cause: pause.Cause, Answer: pause.Run.Answer, Wait: max(0, pause.End().Sub(v.Now))})
+		notices = append(notices, Notice{Key: g.key, Change: Paused, Cause: pause.Cause, Answer: pause.Run.Answer, Wait: max(0, pause.Until.Sub(v.Now))})
 	}
 	g.notes.paused = pause.Cause
+	if now := time.Now(); g.queue.len > 0 && min(now.Sub(g.queue.since), now.Sub(g.notes.backlogAt)) >= backlogNoticeEvery {
+		g.notes.backlogAt = now
+		notices = append(notices, Notice{Key: g.key, Change: Backlog, Queued: g.queue.len, Limit: g.holds.current(), Wait: g.timeToClear(now)})
+	}
 	return notices
+}
+
+const backlogNoticeEvery = time.Minute
+
+// timeToClear is how long the queue would take at the rate at which it has moved since it formed.
+func (g *gate) timeToClear(now time.Time) time.Duration {
+	return now.Sub(g.queue.since) / time.Duration(max(1, g.queue.sends)) * time.Duration(g.queue.len)
 }
 
 func (r *Registry) budgetNotices() []Notice {

@@ -1,13 +1,13 @@
 package quota
 
 import (
+	"math"
 	"slices"
 	"time"
 )
 
-// patience tells which callers may leave before an answer could reach them.
-// With more callers than quota, the head of a queue is always such a one, and
-// sending it spends quota on an answer that nobody reads.
+// patience is what a gate has learnt of how long its callers can wait: how long
+// answers take, and at what age callers with no deadline hang up.
 type patience struct {
 	takes, spread time.Duration // a served attempt's mean time, and its mean deviation
 
@@ -17,15 +17,16 @@ type patience struct {
 }
 
 const (
-	// Hang-ups are judged from the last few, and only while they keep coming.
+	// Hang-ups are judged from the last few. It takes several to change the order of the queue.
 	keptAges, leastAges = 16, 4
-	hangUpMemory        = 2 * time.Minute // they come once a window
+	// hangUpMemory is long enough for hang-ups that come once in each window.
+	hangUpMemory = 2 * time.Minute
 	// Callers who came within this of each other are taken to have come together.
-	cohort = time.Second
+	together = time.Second
 )
 
 // need is how long all but the slowest attempts take, reckoned as TCP does its timeout.
-func (p *patience) need() time.Duration { return p.takes + 4*p.spread }
+func (p *patience) need() time.Duration { return p.takes + max(4*p.spread, p.takes/16) }
 
 func (p *patience) served(took time.Duration) {
 	if p.takes == 0 {
@@ -53,23 +54,39 @@ func (p *patience) stale(now time.Time) bool {
 func (p *patience) hangsUp(now time.Time) bool { return len(p.ages) >= leastAges && !p.stale(now) }
 
 // timesOut reports whether callers are hanging up at one age, as they do on a timeout.
-func (p *patience) timesOut(now time.Time) bool { return p.hangsUp(now) && p.to-p.from < 2*cohort }
+func (p *patience) timesOut(now time.Time) bool { return p.hangsUp(now) && p.to-p.from < 2*together }
 
-// hasLostItsChance reports whether the queue has left w too little time for a usual answer.
-func (p *patience) hasLostItsChance(now time.Time, w *waiter) bool {
-	usual, deadline := p.takes+p.spread, w.deadline()
-	if p.timesOut(now) && now.Sub(w.call.Began) < p.to+cohort {
-		deadline = earliest(deadline, w.call.Began.Add(p.from))
+// likelyTimeout is the age at which w's caller may hang up as others have, or zero.
+// Pacing stops the hang-ups, so it is remembered for as long as calls are held.
+func (p *patience) likelyTimeout(now, heldAt time.Time, w *waiter) time.Duration {
+	forgotten := p.stale(now) && now.Sub(heldAt) > hangUpMemory
+	if forgotten || w.ctx.Done() == nil || now.Sub(w.call.Began) > p.to+together {
+		return 0
 	}
-	return !deadline.IsZero() && deadline.Sub(now) < usual && deadline.Sub(w.call.Began) > usual
+	return p.to
 }
 
-// mayLeave goes by w's deadline, and by when others have hung up. A caller who
-// has outstayed those is patient.
+// mayLeave reports whether w's caller may be gone before an answer could come.
+// With more callers than quota, the head of a queue is always such a one, and
+// sending it spends quota on an answer that nobody reads.
 func (p *patience) mayLeave(now time.Time, w *waiter) bool {
 	if deadline := w.deadline(); !deadline.IsZero() && deadline.Sub(now) < p.need() {
 		return true
 	}
 	age := now.Sub(w.call.Began)
-	return p.hangsUp(now) && p.from-p.need() < age && age < p.to+cohort
+	return p.hangsUp(now) && p.from-p.need() < age && age < p.to+together
 }
+
+// arrivals measures how fast attempts have come in the last few seconds.
+type arrivals struct {
+	perSecond float64
+	at        time.Time
+}
+
+const arrivalsMemory = 5 * time.Second
+
+func (a arrivals) rate(now time.Time) float64 {
+	return a.perSecond * math.Exp(-now.Sub(a.at).Seconds()/arrivalsMemory.Seconds())
+}
+
+func (a *arrivals) add(now time.Time) { *a = arrivals{a.rate(now) + 1/arrivalsMemory.Seconds(), now} }

@@ -2,16 +2,13 @@ package quota
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
-
-// ErrLookAgain gives a call back to its caller, who may have a better place for it by now.
-var ErrLookAgain = errors.New("the quota still has no room")
 
 // A RefusalError tells of an attempt that a gate will not admit.
 type RefusalError struct {
@@ -30,8 +27,8 @@ func (g *gate) refusal(d ledger.Decision) *RefusalError {
 		return r
 	}
 	r.Limit = cmp.Or(d.Limit, g.holds.current())
-	if pause := &g.keeper.View().Ledger.Pause; pause.Strikes > 0 {
-		r.Answer = pause.Run.Answer
+	if b := &g.keeper.View().Ledger.Breaker; b.Strikes > 0 {
+		r.Answer = b.Run.Answer
 	}
 	return r
 }
@@ -43,117 +40,90 @@ func (g *gate) forecast(a ledger.Attempt, ahead ledger.Backlog) ledger.Decision 
 
 // checkPlace returns an error if w should not join those who wait.
 func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
-	d := g.forecast(a, g.queue.ahead(w.call))
+	d := g.forecast(a, g.queue.ahead(w))
+	if err := g.checkWait(w, d); err != nil {
+		return err
+	}
 	room := g.registry.MaxQueue
 	if len(g.holds) == 0 {
-		room += replica.MaxBatch // these wait for the keeper's word, not for a limit
+		room += replica.MaxBatch // These wait for the keeper's word, not for a limit.
 	}
-	if g.queue.len() >= room {
-		d.Refusal = ledger.QueueFull
+	if g.queue.len < room {
+		return nil
+	}
+	d.Refusal = ledger.QueueFull
+	other := g.queue.tenants.makesWayFor(w.flow.tenant)
+	if other == nil {
+		return g.refusal(d)
+	}
+	g.finish(other, g.refusal(ledger.Decision{Refusal: ledger.QueueFull}))
+	return nil
+}
+
+// check returns an error if w, which is queued, should wait no longer.
+func (g *gate) check(w *waiter) error {
+	d := g.forecast(w.Attempt(), ledger.Backlog{})
+	v, now := g.keeper.View(), time.Now()
+	switch {
+	case d.Refusal != "":
+	case reached(now, w.waitEnd()):
+		d.Refusal = ledger.WaitTooLong
+	case reached(now, w.call.Timeout):
+		d.Refusal = ledger.Deadline
+	case v.Ledger.Breaker.State(v.Now) != breaker.Serving && d.Wait > 0 && reached(now.Add(d.Wait-1), g.giveUpAt(v, w.call)):
+		d.Refusal = ledger.LongOutage
 	}
 	return g.checkWait(w, d)
 }
 
-// checkWait returns an error if w cannot afford the least wait that d forecasts.
+// checkWait returns an error if w should not wait for as long as d forecasts.
 func (g *gate) checkWait(w *waiter, d ledger.Decision) error {
-	v, sent := g.keeper.View(), time.Now().Add(d.Wait)
-	passes := func(t time.Time) bool { return d.Wait > 0 && !t.IsZero() && sent.After(t) }
+	now := time.Now()
+	late := d.Wait > 0 && reached(now.Add(d.Wait), w.deadline())
+	tooLong := d.Wait > 0 && reached(now.Add(d.Wait-1), w.waitEnd())
 	switch {
 	case d.Refusal != "":
-	case passes(w.deadline()) || d.Wait > 0 && sent.Equal(w.deadline()):
+	case late && (tooLong || g.mayRefuseEarly(now, w)):
 		d.Refusal = ledger.Deadline
-	case passes(w.waitEnd()):
+	case tooLong:
 		d.Refusal = ledger.WaitTooLong
-	case v.Ledger.Pause.Strikes > 0 && passes(g.giveUpAt(v, w)) && g.outlastsOutage(v, w):
-		d.Refusal = ledger.LongOutage
+	case late && w.late == nil:
+		d.Refusal = ledger.Deadline
+		w.late = g.refusal(d)
+		w.wake()
+		return nil
 	default:
 		return nil
 	}
 	return g.refusal(d)
 }
 
-// outlastsOutage leaves out the queue, which moves only once the server is serving again.
-func (g *gate) outlastsOutage(v replica.View, w *waiter) bool {
-	wait := g.forecast(w.Attempt(), ledger.Backlog{}).Wait
-	return wait > 0 && time.Now().Add(wait).After(g.giveUpAt(v, w))
+// mayRefuseEarly reports whether w, which will miss its deadline, may be told so now.
+// A pool of workers would answer with its next job, and lose all of them in a moment.
+// So if another call has been late within w's timeout, w waits until its own time is up.
+func (g *gate) mayRefuseEarly(now time.Time, w *waiter) bool {
+	alone := w.late == nil && now.Sub(g.lateAt) > w.deadline().Sub(w.call.Began)
+	g.lateAt = now
+	return alone
 }
 
 // giveUpAt is when the server will have turned everything away for too long
-// while w's call waited. It is zero if the last news was good.
-func (g *gate) giveUpAt(v replica.View, w *waiter) time.Time {
-	since := v.Ledger.Pause.Run.Since
+// while c waited. It is zero if the last news was good.
+func (g *gate) giveUpAt(v replica.View, c Call) time.Time {
+	since := v.Ledger.Breaker.Run.Since
 	if since.IsZero() {
 		return time.Time{}
 	}
-	return time.Now().Add(g.registry.MaxOutage - min(v.Now.Sub(since), time.Since(w.call.Began)))
+	return time.Now().Add(g.registry.MaxOutage - min(v.Now.Sub(since), time.Since(c.Began)))
 }
 
-// A look is a time at which a waiter leaves, if it is still queued.
-type look struct {
-	at     time.Time
-	reason ledger.Reason
-}
+// reached reports whether t has come by now. A zero t never does.
+func reached(now, t time.Time) bool { return !t.IsZero() && !now.Before(t) }
 
-// firstLook has a zero time if there is none. The context ends its own deadline.
-func (g *gate) firstLook(w *waiter) look {
-	first := look{w.waitEnd(), ledger.WaitTooLong}
-	add := func(at time.Time, reason ledger.Reason) {
-		if !earliest(first.at, at).Equal(first.at) {
-			first = look{at, reason}
-		}
+// earliest takes a zero time for never.
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
 	}
-	add(w.call.Timeout, ledger.Deadline)
-	if deadline := w.deadline(); w.call.Movable && !deadline.IsZero() { // while there is time for an answer from elsewhere
-		half := deadline.Sub(w.joined) / 2
-		add(deadline.Add(-min(cmp.Or(g.patience.need(), half), half)), ledger.Deadline)
-	}
-	if v := g.keeper.View(); v.Ledger.Pause.Strikes > 0 {
-		add(g.giveUpAt(v, w), ledger.LongOutage)
-	}
-	return first
-}
-
-// nextLook is soon enough to see an outage that has yet to begin.
-func (g *gate) nextLook(w *waiter) time.Time {
-	next := earliest(g.firstLook(w).at, time.Now().Add(max(g.registry.MaxOutage, time.Second)))
-	if w.call.LookAgain > 0 {
-		next = earliest(next, time.Now().Add(w.call.LookAgain))
-	}
-	if giveUp := g.giveUpAt(g.keeper.View(), w); giveUp.After(time.Now()) {
-		next = earliest(next, giveUp)
-	}
-	return next
-}
-
-func (g *gate) checkOverdue(w *waiter) error {
-	if l := g.firstLook(w); !l.at.IsZero() && !time.Now().Before(l.at) {
-		d := g.forecast(w.Attempt(), ledger.Backlog{})
-		d.Refusal = l.reason
-		return g.refusal(d)
-	}
-	if w.call.LookAgain > 0 && (w.call.Movable || g.keeper.View().Ledger.Pause.Failing()) {
-		return ErrLookAgain
-	}
-	return nil
-}
-
-// turnAway refuses those who cannot outlast what holds the whole queue. It
-// looks at nobody else, so a pause costs no more for a long queue than a short one.
-func (g *gate) turnAway() {
-	if len(g.queue.expiries) == 0 && g.queue.movables.Len() == 0 {
-		return
-	}
-	d := g.forecast(ledger.Attempt{}, ledger.Backlog{})
-	if g.keeper.View().Ledger.Pause.Failing() {
-		for e := g.queue.movables.Front(); e != nil; e = g.queue.movables.Front() {
-			g.finish(e.Value.(*waiter), g.refusal(ledger.Decision{Refusal: ledger.LongOutage, Wait: d.Wait}))
-		}
-	}
-	for d.Wait > 0 {
-		w, ok := g.queue.expiries.takeDue(time.Now().Add(d.Wait - 1))
-		if !ok {
-			return
-		}
-		g.finish(w, g.checkWait(w, d))
-	}
+	return a
 }

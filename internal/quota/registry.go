@@ -15,6 +15,7 @@ import (
 
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/ranked"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
@@ -57,27 +58,28 @@ type Config struct {
 // A Registry holds a gate for each quota in use. Its lock comes before a gate's.
 type Registry struct {
 	Config
+	began       time.Time
 	site        *replica.Site
 	budgetNotes notes
 	turns       estimate.Turns
 
 	mu    sync.Mutex
 	gates map[Key]*gate
-	idle  schedule[*gate] // by when each might have come to rest; some may be in use again
+	idle  ranked.Heap[time.Duration, *gate] // by when each might have come to rest, on the registry's clock; some may be in use again
 	spend spendBook
 }
 
-// tenancy is the registry's part of a gate.
-type tenancy struct {
+// lifetime is the registry's part of a gate.
+type lifetime struct {
 	pins      int // leases
-	idleSince time.Time
-	idle      slot[*gate]
+	idleSince time.Duration
+	idle      ranked.Slot[time.Duration, *gate]
 	recalled  ledger.Month // what it had spent before it was last evicted
 }
 
 // NewRegistry returns an empty registry.
 func NewRegistry(c Config) *Registry {
-	return &Registry{Config: c, site: replica.NewSite(c.Config), gates: map[Key]*gate{}}
+	return &Registry{Config: c, began: time.Now(), site: replica.NewSite(c.Config), gates: map[Key]*gate{}}
 }
 
 // pin returns key's gate, which is not evicted until unpin. It is nil if there is no room for one.
@@ -91,6 +93,7 @@ func (r *Registry) pin(key Key) *gate {
 		}
 		name := key.digest()
 		g = &gate{key: key, policy: r.Policy(key.Model), registry: r, estimator: r.turns.NewEstimator()}
+		g.queue.tenants.byName = map[string]*tenant{}
 		g.recalled = r.spend.recall(name)
 		g.keeper = r.site.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 		r.gates[key] = g
@@ -105,29 +108,29 @@ func (r *Registry) unpin(g *gate) {
 	if g.pins--; g.pins > 0 {
 		return
 	}
-	if g.idleSince = time.Now(); !g.idle.scheduled {
-		r.idle.add(&g.idle, g, g.idleSince)
+	if g.idleSince = time.Since(r.began); !g.idle.InHeap() {
+		r.idle.Set(&g.idle, g, g.idleSince)
 	}
 }
 
 // evict runs when a gate is needed or a snapshot is taken, so nothing runs while idle.
 func (r *Registry) evict() {
-	now := time.Now()
-	for len(r.idle) > 0 {
-		restedBy := now.Add(-idleFor)
-		if len(r.idle) > maxIdle || len(r.gates) >= MaxQuotas {
+	now := time.Since(r.began)
+	for r.idle.Len() > 0 {
+		g, restedBy := r.idle.First().Thing, now-idleFor
+		if r.idle.Len() > maxIdle || len(r.gates) >= MaxQuotas {
 			restedBy = now
 		}
-		g, ok := r.idle.takeDue(restedBy)
-		switch {
-		case !ok:
+		if g.idle.Rank > restedBy {
 			return
+		}
+		switch r.idle.Remove(&g.idle); {
 		case g.pins > 0:
-		case g.idleSince.After(g.idle.at): // it has been used since
-			r.idle.add(&g.idle, g, g.idleSince)
+		case g.idleSince > g.idle.Rank: // It has been used since.
+			r.idle.Set(&g.idle, g, g.idleSince)
 		default:
 			if wait := r.retire(g); wait > 0 {
-				r.idle.add(&g.idle, g, now.Add(wait))
+				r.idle.Set(&g.idle, g, now+wait)
 			}
 		}
 	}

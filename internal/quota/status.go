@@ -3,6 +3,7 @@ package quota
 import (
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
@@ -13,7 +14,7 @@ type Totals struct {
 	Refused, Abandoned   int64 // attempts that it turned away, and whose callers left its queue
 	Waited               time.Duration
 	Retries, RateLimited int64
-	Fallbacks            int64
+	Fallbacks, Failed    int64
 }
 
 // A Status is a snapshot of one quota.
@@ -24,8 +25,9 @@ type Status struct {
 	Queued, InFlight int
 	WaitingFor       string
 	MonthTokens      int64
-	Paused           ledger.Cause
+	Paused           breaker.Cause
 	PausedFor        time.Duration
+	Tenants          []TenantStatus // empty unless some call has named one
 }
 
 // A Snapshot is the state of a registry.
@@ -58,10 +60,15 @@ func (g *gate) status() (Status, ledger.Month) {
 	g.Lock()
 	defer g.Unlock()
 	v := g.keeper.View()
-	s := Status{Key: g.key, Totals: g.totals, Levels: g.levels(v), Queued: g.queue.len(), InFlight: g.inFlight, WaitingFor: g.holds.current()}
+	s := Status{Key: g.key, Totals: g.totals, Levels: g.levels(v), Queued: g.queue.len, InFlight: g.inFlight, WaitingFor: g.holds.current()}
 	s.MonthTokens = v.Month.Tokens
-	if pause := &v.Ledger.Pause; pause.Strikes > 0 && (pause.End().After(v.Now) || s.Queued > 0) {
-		s.Paused, s.PausedFor = pause.Cause, max(0, pause.End().Sub(v.Now))
+	if b := &v.Ledger.Breaker; b.Strikes > 0 && (b.Until.After(v.Now) || s.Queued > 0) {
+		s.Paused, s.PausedFor = b.Cause, max(0, b.Until.Sub(v.Now))
+	}
+	for name, t := range g.queue.tenants.byName {
+		if name != "" || len(g.queue.tenants.byName) > 1 {
+			s.Tenants = append(s.Tenants, t.TenantStatus)
+		}
 	}
 	return s, *v.Month
 }

@@ -1,6 +1,7 @@
 package quota
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"time"
@@ -10,28 +11,50 @@ import (
 
 // A waiter is the part of a lease that queues. It is a [replica.Waiter], under its gate's lock.
 type waiter struct {
-	call   Call
-	ctx    context.Context
-	gate   *gate
-	joined time.Time // this queue
-	tokens int64     // estimated on joining
-	done   chan struct{}
+	call    Call
+	history History
+	ctx     context.Context
+	movable bool          // its call has another model to go to
+	woken   chan struct{} // its call waits on this; nil until it has to
 
-	list    *list.List // of its lane; nil once it has left
-	place   *list.Element
-	expiry  slot[*waiter]
-	movable *list.Element
-	forSize bool // it is held for its size
-	passed  int  // by smaller ones, for that reason
+	gate           *gate
+	flow           *flow
+	joined         time.Time
+	followsAnother bool  // it came soon after an attempt ended, as a worker's next job does
+	tokens         int64 // estimated on joining
+
+	list        *list.List // of its flow; nil once it has left
+	place       *list.Element
+	heldForSize bool
+	passed      int           // by smaller calls, for that reason
+	late        *RefusalError // it is expected to miss its deadline, and hears this if it does
 
 	// Set when it leaves.
 	left    time.Time
 	attempt ledger.Attempt
+	charged float64 // to its tenant
 	limit   string
 	err     error
 }
 
 func (w *waiter) queued() bool { return w.list != nil }
+
+func (w *waiter) wake() {
+	select {
+	case w.woken <- struct{}{}:
+	default:
+	}
+}
+
+// keepsTurn reports whether w is a resend that goes before new calls. After two failures
+// of its own it goes to the back, or bad inputs would take the quota from good ones.
+func (w *waiter) keepsTurn() bool {
+	h := &w.history
+	return w.call.Resend && h.Limited < 2 && (h.Failures < 2 || h.InOutage)
+}
+
+// cost is what w is expected to add to its tenant's share.
+func (w *waiter) cost() float64 { return w.gate.yardstick.expect(w.tokens) }
 
 // deadline is when the caller is known to stop listening, or zero.
 func (w *waiter) deadline() time.Time {
@@ -47,30 +70,39 @@ func (w *waiter) waitEnd() time.Time {
 	return time.Time{}
 }
 
-// pressedFor is how long after a wait a lone caller is taken for a backlog: its 429s against its waits.
-const pressedFor = time.Minute
-
-// lookAhead is how many of those behind an attempt the ledger is shown: larger groups against the time to weigh them.
-const lookAhead = 8
+const (
+	// backlogMemory is how long after the last queued call we still keep a safety margin.
+	// Shorter causes more 429s; longer delays callers who are alone.
+	backlogMemory = time.Minute
+	// lookAhead is how many of the calls behind an attempt the ledger weighs with it.
+	lookAhead = 8
+)
 
 // Attempt describes w as the head of the queue.
 func (w *waiter) Attempt() ledger.Attempt { return w.attemptAt(time.Now()) }
 
 func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	g := w.gate
-	a := ledger.Attempt{Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Resend: w.call.Resend}
-	a.Suspect = w.call.Suspect
-	a.Refused, a.Overdue = w.call.Refused, g.queue.passes[w.call.Lane] >= maxPasses
-	a.Doubtful = w.list == &g.queue.lanes[w.call.Lane].aside
-	a.Queued, a.Held = len(g.holds) > 0, min(now.Sub(w.joined), now.Sub(g.movedAt))
+	a := ledger.Attempt{
+		Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Refused: w.history.Refused,
+		Queued: len(g.holds) > 0, Pressed: now.Before(g.heldAt.Add(backlogMemory)), Held: min(now.Sub(w.joined), now.Sub(g.movedAt)),
+		Overdue: g.queue.passes[w.call.Lane] >= maxPasses, OthersLeave: g.patience.timesOut(now), Crowds: g.queue.tenants.crowdsOthers(now, w.flow.tenant),
+	}
+	a.History = w.history.History
+	if w.list == &w.flow.aside {
+		a.YieldsTo = g.arrivals.rate(now)
+	}
 	if deadline := w.deadline(); !deadline.IsZero() {
 		a.Timeout = deadline.Sub(w.call.Began)
 	}
-	a.Pressed = now.Before(g.heldAt.Add(pressedFor))
-	a.OthersLeave = g.patience.timesOut(now)
+	if timeout := cmp.Or(a.Timeout, g.patience.likelyTimeout(now, g.heldAt, w)); timeout > 0 {
+		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Age: now.Sub(w.call.Began)}
+		if w.followsAnother {
+			a.Haste.Callers = g.queue.len + g.inFlight
+		}
+	}
 	if a.Queued && g.inFlight == 0 && w.queued() {
-		l := &g.queue.lanes[w.call.Lane]
-		for next := l.next(w); next != nil && len(a.Behind) < lookAhead; next = l.next(next) {
+		for next := w.flow.next(w); next != nil && len(a.Behind) < lookAhead; next = w.flow.next(next) {
 			a.Behind = append(a.Behind, g.estimator.Estimate(next.call.Size))
 		}
 	}
@@ -83,12 +115,12 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 	}
 	g := w.gate
 	g.finish(w, nil)
-	g.queue.served(w.call.Lane)
+	g.queue.sent(w)
 	if w.attempt, g.movedAt = a, w.left; w.limit != "" {
 		g.heldAt = w.left
 	}
-	g.totals.Requests++
-	g.inFlight++
+	g.countSent(w, 1)
+	g.tellOfPause()
 	return true
 }
 
@@ -102,21 +134,14 @@ func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
 		g.finish(w, refusal)
 	default:
 		g.holds.note(time.Now(), d.Limit)
-		w.forSize = d.ForSize
-		if err := g.checkWait(w, g.forecast(w.Attempt(), ledger.Backlog{})); err != nil {
+		g.yardstick.heldBy(d.Resource)
+		g.tellOfPause()
+		if err := g.check(w); err != nil {
 			g.finish(w, err)
-		} else {
-			g.turnAway()
-			return w.queued() && !g.queue.letPass(w)
+			return false
 		}
+		w.heldForSize = d.ForSize
+		return !w.flow.letPass(w)
 	}
 	return w.queued()
-}
-
-// earliest takes a zero time for never.
-func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
-		return b
-	}
-	return a
 }

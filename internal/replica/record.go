@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
@@ -30,7 +31,7 @@ type record struct {
 	Ledger  struct {
 		Month ledger.Month `json:"month"`
 		ledger.Ceilings
-		Pause ledger.Pause `json:"pause,omitzero"`
+		Breaker breaker.Breaker `json:"pause,omitzero"`
 		firstRelease
 	} `json:"ledger"`
 	Limits      []ledger.Limit   `json:"limits,omitempty"`
@@ -85,7 +86,7 @@ func (r *record) predictor() (p ledger.Predictor, ok bool) {
 // setLedger stores all of l but its load, which is kept by replica so that it can expire.
 func (r *record) setLedger(now time.Time, l *ledger.Ledger) (err error) {
 	r.Ledger.retire(now, r.Predictor.Version == 0)
-	r.Ledger.Ceilings, r.Ledger.Pause, r.Limits = l.Ceilings, l.Pause, l.Predictor.Limits(now)
+	r.Ledger.Ceilings, r.Ledger.Breaker, r.Limits = l.Ceilings, l.Breaker, l.Predictor.Limits(now)
 	r.Predictor.Version = ledger.PredictorVersion
 	r.Predictor.State, err = json.Marshal(l.Predictor)
 	return err

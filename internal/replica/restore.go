@@ -18,7 +18,7 @@ type sighting struct {
 }
 
 func (r *record) sighting(now time.Time) sighting {
-	return sighting{now, r.Epoch, r.Ledger.Month, r.Ledger.Pause.Began, maps.Clone(r.Replicas)}
+	return sighting{now, r.Epoch, r.Ledger.Month, r.Ledger.Breaker.Began, maps.Clone(r.Replicas)}
 }
 
 func (e entry) spent(today time.Time) int64 {

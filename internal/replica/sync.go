@@ -126,13 +126,13 @@ func (s *quotaSync) change(old []byte, stored time.Time) (value []byte, ttl time
 func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	l := &s.result.ledger
 	predictor, usable := s.record.predictor()
-	*l = ledger.Ledger{Ceilings: s.record.Ledger.Ceilings, Pause: s.record.Ledger.Pause, Predictor: predictor}
+	*l = ledger.Ledger{Ceilings: s.record.Ledger.Ceilings, Breaker: s.record.Ledger.Breaker, Predictor: predictor}
 	s.news = s.news || !usable || s.diverged || len(s.events) > 0
 	if !usable {
 		l.Predictor = ledger.Relearn(s.record.Limits)
 	}
 	// A store that has rolled back lacks what the fallback has, as does one that was down.
-	rejoins := s.diverged || l.Pause.Began.Before(s.seen.pausedAt)
+	rejoins := s.diverged || l.Breaker.Began.Before(s.seen.pausedAt)
 	if s.fallback == nil || usable && !rejoins {
 		return nil
 	}
@@ -140,7 +140,7 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	if err != nil {
 		return err
 	}
-	own := ledger.Ledger{Ceilings: fallback.Ledger.Ceilings, Pause: fallback.Ledger.Pause}
+	own := ledger.Ledger{Ceilings: fallback.Ledger.Ceilings, Breaker: fallback.Ledger.Breaker}
 	own.Predictor, _ = fallback.predictor()
 	switch {
 	case created:

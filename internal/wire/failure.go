@@ -6,11 +6,8 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"strings"
 	"sync"
 	"time"
-
-	"github.com/tidwall/gjson"
 )
 
 // An error's body is read ahead, up to maxFailure and for failurePatience.
@@ -19,10 +16,14 @@ const (
 	failurePatience = time.Second
 )
 
-// A Failure is the body of an error response. It is read ahead so that the
+// A Failure is the body of an answer that has failed. It is read ahead so that the
 // connection is free even if nobody closes it, and so that it can be
 // classified; its reader still gets every byte.
 type Failure struct {
+	Status int    // the response's, or the one that the body of a 200 names
+	Err    error  // in place of a status, why a 200 brought no content
+	object []byte // the error that a 200 holds
+
 	closeBody func() error
 	encoding  string
 	filled    chan struct{} // closed once the fields below are set
@@ -31,16 +32,13 @@ type Failure struct {
 	reader    io.Reader
 }
 
-// ReadFailure makes resp's body a Failure, unless a layer below already has.
-func ReadFailure(ctx context.Context, resp *http.Response) *Failure {
-	if f, ok := resp.Body.(*Failure); ok {
-		return f
-	}
+// readFailure makes resp's body a Failure.
+func readFailure(ctx context.Context, resp *http.Response) *Failure {
 	body := resp.Body
 	if body == nil {
 		body = http.NoBody
 	}
-	f := &Failure{closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
+	f := &Failure{Status: resp.StatusCode, closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
 	resp.Body = f
 	go f.fill(body)
 
@@ -77,65 +75,27 @@ func (f *Failure) Close() error { return f.closeBody() }
 // Release frees the connection of a body that is to be kept through a wait.
 // What has been read ahead can still be read.
 func (f *Failure) Release() {
-	if !f.Whole() {
+	if !f.isFilled() || !f.whole {
 		_ = f.Close()
 	}
 }
 
-// Whole reports whether all of the body is in memory.
-func (f *Failure) Whole() bool {
+// Head returns a copy of what has been read ahead, decompressed. It is empty if the body has stalled.
+func (f *Failure) Head() []byte {
+	var plain bytes.Buffer
+	if f.isFilled() {
+		inflate(&plain, f.head, f.encoding, maxFailure)
+	}
+	return plain.Bytes()
+}
+
+func (f *Failure) isFilled() bool {
 	select {
 	case <-f.filled:
-		return f.whole
+		return true
 	default:
 		return false
 	}
-}
-
-// A Complaint is what a 429's body blames.
-type Complaint int
-
-// The complaints.
-const (
-	Unspecified Complaint = iota
-	Capacity              // Mistral is busy
-	ToolLimit             // a tool's quota
-	RequestRate           // the request limit that has no header
-)
-
-// Complaint reads the body for what it blames.
-func (f *Failure) Complaint() Complaint {
-	if !f.Whole() {
-		return Unspecified
-	}
-	var plain strings.Builder
-	inflate(&plain, f.head, f.encoding, maxFailure)
-	body := gjson.Parse(plain.String())
-	if inner := body.Get("error"); inner.IsObject() {
-		body = inner
-	}
-	code := body.Get("code").String()
-	text := strings.ToLower(body.Get("type").String() + " " + body.Get("message").String() + " " + body.Get("detail").String())
-	switch {
-	case code == "3505" || code == "3810" || strings.Contains(text, "capacity"):
-		return Capacity
-	case NamesTool(text):
-		return ToolLimit
-	case strings.Contains(text, "requests rate limit"):
-		return RequestRate
-	}
-	return Unspecified
-}
-
-// NamesTool reports whether text names one of the built-in tools.
-func NamesTool(text string) bool {
-	text = strings.ReplaceAll(text, "_", "-")
-	for _, tool := range [...]string{"web-search", "code-interpreter", "image-generation", "document-library"} {
-		if strings.Contains(text, tool) {
-			return true
-		}
-	}
-	return false
 }
 
 type failingReader struct{ err error }

@@ -63,17 +63,23 @@ func partialKey(data []byte, key string) []byte {
 	return nil
 }
 
+const jsonSpace = " \t\r\n"
+
 // valueAfterKey cuts out the string, object or list that follows a colon. The value
 // is nil if something else follows, or if data ends too soon to be complete.
 func valueAfterKey(data []byte) (value []byte, complete bool) {
-	const space = " \t\r\n"
-	data, isKey := bytes.CutPrefix(bytes.TrimLeft(data, space), []byte(":"))
-	if data = bytes.TrimLeft(data, space); len(data) == 0 {
+	data, isKey := bytes.CutPrefix(bytes.TrimLeft(data, jsonSpace), []byte(":"))
+	if data = bytes.TrimLeft(data, jsonSpace); len(data) == 0 {
 		return nil, false
 	}
 	if !isKey || data[0] != '{' && data[0] != '[' && data[0] != '"' {
 		return nil, true
 	}
+	return leadingValue(data)
+}
+
+// leadingValue cuts out the string, object or list that data starts with, unless data ends too soon.
+func leadingValue(data []byte) (value []byte, complete bool) {
 	depth, inString := 0, false
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {

@@ -22,9 +22,8 @@ type Request struct {
 	Route
 	Fields
 	Conversation string // the id of the one that it continues
+	Deployment   string // on Azure, the one that the path names
 	Project      string // on Vertex AI, the project and region whose quota it draws on
-	// Behind is the model behind the agent or conversation, if a layer knows it.
-	Behind string
 
 	taken   atomic.Int64
 	length  int64 // of the body, as far as is known
@@ -33,7 +32,7 @@ type Request struct {
 }
 
 // Subject is the model, or failing that the agent, or failing that the route.
-func (r *Request) Subject() string { return cmp.Or(r.Model, r.Behind, r.Agent, r.Name) }
+func (r *Request) Subject() string { return cmp.Or(r.Model, r.Agent, r.Name) }
 
 // Taken counts the times that the body has been read to its end. An attempt
 // that does not add to it cannot have been worked on.
@@ -83,7 +82,7 @@ func (r *Request) identify(to target) {
 		r.Model, r.ModelAt = cmp.Or(to.model, r.Model, to.deployment), Span{}
 	}
 	r.Model, r.Agent = CleanName(r.Model), CleanName(r.Agent)
-	r.Conversation, r.Project = CleanName(to.conversation), CleanName(to.project)
+	r.Conversation, r.Project, r.Deployment = CleanName(to.conversation), CleanName(to.project), CleanName(to.deployment)
 
 	if to.model != "" && r.Completion { // Vertex AI has one path for every kind of model
 		switch r.input {

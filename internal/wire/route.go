@@ -3,6 +3,7 @@
 package wire
 
 import (
+	"cmp"
 	"net/http"
 	"net/url"
 	"slices"
@@ -127,4 +128,15 @@ func OnAzure(host string) bool {
 		return false
 	}
 	return slices.Contains([]string{".ai", ".ml", ".openai", ".cognitiveservices"}, service[max(0, strings.LastIndexByte(service, '.')):])
+}
+
+// Port is u's port, or its scheme's if it names none.
+func Port(u *url.URL) string { return cmp.Or(u.Port(), DefaultPort(u)) }
+
+// DefaultPort is the port of u's scheme.
+func DefaultPort(u *url.URL) string {
+	if u.Scheme == "http" {
+		return "80"
+	}
+	return "443"
 }

@@ -16,8 +16,10 @@ type Result struct {
 
 // Usage is the token count that the server reported.
 type Usage struct {
-	Reported                             bool
-	Prompt, Output, Total, Cached, Audio int64
+	Reported                      bool
+	Prompt, Output, Total, Cached int64
+	Audio                         int64 // of the input, and not part of Prompt
+	Reasoning                     int64 // part of Output
 }
 
 const (
@@ -27,6 +29,9 @@ const (
 
 // MaxCount is a call's cost beyond belief, and yet far from overflow.
 const MaxCount = 1 << 40
+
+// Input is all the tokens that the model has read.
+func (u Usage) Input() int64 { return u.Prompt + u.Audio }
 
 // Cost is what the usage is charged on route.
 func (u Usage) Cost(route Route) int64 {
@@ -117,6 +122,8 @@ func (r *resultReader) readUsage(v []byte) {
 			u.Audio = count
 		case "prompt_tokens_details":
 			value.ForEach(read)
+		case "completion_tokens_details":
+			u.Reasoning = int64(max(0, min(value.Get("reasoning_tokens").Num, MaxCount)))
 		}
 		return true
 	}

@@ -1,9 +1,7 @@
-package mistralrate
+package telemetry
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"net/http"
 	"net/url"
 	"os"
@@ -14,7 +12,9 @@ import (
 
 	"go.opentelemetry.io/otel/attribute"
 	semconv "go.opentelemetry.io/otel/semconv/v1.41.0" // the last version with the GenAI names
+	"go.opentelemetry.io/otel/trace"
 
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -25,9 +25,21 @@ const (
 	schemaURL = semconv.SchemaURL
 )
 
+// NewTracer returns the tracer of the transport's spans.
+func NewTracer(provider trace.TracerProvider) trace.Tracer {
+	return provider.Tracer(scope, trace.WithSchemaURL(schemaURL))
+}
+
+// The attributes that spans are given one at a time.
 const (
-	keyReason        = attribute.Key("mistralrate.reason")
-	keyFallback      = attribute.Key("mistralrate.fallback.model")
+	KeyReason     = attribute.Key("mistralrate.reason")
+	KeyFallback   = attribute.Key("mistralrate.fallback.model")
+	KeyErrorType  = semconv.ErrorTypeKey
+	KeyFirstChunk = semconv.GenAIResponseTimeToFirstChunkKey
+)
+
+const (
+	keyTenant        = attribute.Key("mistralrate.tenant")
 	keyCause         = attribute.Key("mistralrate.cause")
 	keyResource      = attribute.Key("mistralrate.resource")
 	keyWindow        = attribute.Key("mistralrate.window")
@@ -35,8 +47,6 @@ const (
 	keyCorrelationID = attribute.Key("mistral.correlation_id")
 	keyModel         = semconv.GenAIRequestModelKey
 	keyResponseModel = semconv.GenAIResponseModelKey
-	keyErrorType     = semconv.ErrorTypeKey
-	keyFirstChunk    = semconv.GenAIResponseTimeToFirstChunkKey
 	keyServer        = semconv.ServerAddressKey
 	keyPort          = semconv.ServerPortKey
 
@@ -57,10 +67,14 @@ func operationAttributes(call *wire.Request) []attribute.KeyValue {
 	return attrs
 }
 
-func requestAttributes(call *wire.Request, u *url.URL) []attribute.KeyValue {
+// RequestAttributes describe a call as it starts.
+func RequestAttributes(call *wire.Request, u *url.URL, tenant string) []attribute.KeyValue {
 	attrs := appendServer(operationAttributes(call), u)
 	if call.Model != "" {
 		attrs = append(attrs, keyModel.String(call.Model))
+	}
+	if tenant != "" {
+		attrs = append(attrs, keyTenant.String(tenant))
 	}
 	if call.Agent != "" {
 		attrs = append(attrs, semconv.GenAIAgentID(call.Agent))
@@ -83,7 +97,8 @@ func requestAttributes(call *wire.Request, u *url.URL) []attribute.KeyValue {
 	return attrs
 }
 
-func resultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
+// ResultAttributes describe a call whose answer has been read.
+func ResultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
 	if r.ID != "" {
 		attrs = append(attrs, semconv.GenAIResponseID(r.ID))
 	}
@@ -94,17 +109,21 @@ func resultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
 		attrs = append(attrs, semconv.GenAIResponseFinishReasons(r.FinishReasons...))
 	}
 	if r.Reported {
-		attrs = append(attrs, semconv.GenAIUsageInputTokensKey.Int64(r.Prompt), semconv.GenAIUsageOutputTokensKey.Int64(r.Output),
+		attrs = append(attrs, semconv.GenAIUsageInputTokensKey.Int64(r.Input()), semconv.GenAIUsageOutputTokensKey.Int64(r.Output),
 			semconv.GenAIUsageCacheReadInputTokensKey.Int64(r.Cached))
+	}
+	if r.Reasoning > 0 {
+		attrs = append(attrs, semconv.GenAIUsageReasoningOutputTokensKey.Int64(r.Reasoning))
 	}
 	return attrs
 }
 
-func attemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
+// AttemptAttributes describe an attempt as it is sent.
+func AttemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
 	// The query and the user may hold a key.
 	bare := url.URL{Scheme: req.URL.Scheme, Host: req.URL.Host, Path: req.URL.Path}
 	attrs := appendServer(append(make([]attribute.KeyValue, 0, 6), semconv.URLFull(bare.String())), req.URL)
-	if method := methodOf(req); method == unknownMethod {
+	if method := MethodOf(req); method == unknownMethod {
 		attrs = append(attrs, semconv.HTTPRequestMethodOther, semconv.HTTPRequestMethodOriginal(wire.CleanName(req.Method)))
 	} else {
 		attrs = append(attrs, semconv.HTTPRequestMethodKey.String(method))
@@ -115,8 +134,22 @@ func attemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
 	return attrs
 }
 
-func statusAttribute(resp *http.Response) attribute.KeyValue {
-	return semconv.HTTPResponseStatusCode(resp.StatusCode)
+// ResponseAttributes describe the head of an attempt's answer, which has those readings.
+func ResponseAttributes(resp *http.Response, readings []ledger.Reading) []attribute.KeyValue {
+	attrs := []attribute.KeyValue{semconv.HTTPResponseStatusCode(resp.StatusCode)}
+	if id := correlationID(resp); id != "" {
+		attrs = append(attrs, keyCorrelationID.String(id))
+	}
+	for _, r := range readings {
+		name := remainingPrefix + strings.ReplaceAll(r.Resource+"."+ledger.WindowName(r.Window), "-", "_")
+		attrs = append(attrs, attribute.Int64(name, r.Remaining))
+	}
+	return attrs
+}
+
+// correlationID is the id that Mistral's support asks for.
+func correlationID(resp *http.Response) string {
+	return wire.CleanName(cmp.Or(resp.Header.Get("Mistral-Correlation-Id"), resp.Header.Get("X-Kong-Request-Id")))
 }
 
 func appendServer(attrs []attribute.KeyValue, u *url.URL) []attribute.KeyValue {
@@ -124,7 +157,7 @@ func appendServer(attrs []attribute.KeyValue, u *url.URL) []attribute.KeyValue {
 }
 
 func portOf(u *url.URL) int {
-	port, _ := strconv.Atoi(cmp.Or(u.Port(), defaultPort(u)))
+	port, _ := strconv.Atoi(wire.Port(u))
 	return port
 }
 
@@ -136,33 +169,13 @@ var knownMethods = sync.OnceValue(func() []string {
 	return strings.Fields(strings.ReplaceAll(cmp.Or(os.Getenv("OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS"), standard), ",", " "))
 })
 
-func methodOf(req *http.Request) string {
+// MethodOf returns the method as a span may name it.
+func MethodOf(req *http.Request) string {
 	if method := cmp.Or(req.Method, http.MethodGet); slices.Contains(knownMethods(), method) {
 		return method
 	}
 	return unknownMethod
 }
 
-// canceled is the error type of a call whose caller has left.
-const canceled = "canceled"
-
-// errorType names a failure without its text, which may quote a URL or a
-// prompt. It is empty if there was none.
-func errorType(resp *http.Response, err error) string {
-	refusal, refused := errors.AsType[*RefusedError](err)
-	switch {
-	case refused:
-		return string(refusal.Reason)
-	case errors.Is(err, ErrStalled):
-		return causeStall
-	case errors.Is(err, context.Canceled):
-		return canceled
-	case errors.Is(err, context.DeadlineExceeded):
-		return "timeout"
-	case err != nil:
-		return semconv.ErrorType(err).Value.AsString()
-	case resp != nil && resp.StatusCode >= http.StatusBadRequest:
-		return strconv.Itoa(resp.StatusCode)
-	}
-	return ""
-}
+// TypeOf names an error that has no better name, without its text.
+func TypeOf(err error) string { return semconv.ErrorType(err).Value.AsString() }

@@ -1,4 +1,4 @@
-package mistralrate
+package telemetry
 
 import (
 	"context"
@@ -22,7 +22,8 @@ type gauges struct {
 	registry                          weak.Pointer[quota.Registry] // a Transport has no Close, so the provider must not keep it alive
 }
 
-func (m *metrics) observe(registry *quota.Registry) {
+// Observe reports on registry whenever metrics are collected, for as long as it lives.
+func (m *metrics) Observe(registry *quota.Registry) {
 	g := &gauges{labels: m.labels, registry: weak.Make(registry)}
 	var errs [6]error
 	g.queued, errs[0] = m.meter.Int64ObservableGauge("mistralrate.queue.depth", metric.WithUnit("{call}"),

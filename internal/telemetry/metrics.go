@@ -1,4 +1,4 @@
-package mistralrate
+package telemetry
 
 import (
 	"context"
@@ -18,25 +18,27 @@ import (
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
-// The buckets that the GenAI conventions advise, and genaiconv leaves unset.
+// The buckets that the GenAI conventions advise, and genaiconv leaves unset. The conventions
+// stop at 82 s. A call can queue for far longer, so the seconds go on doubling to an hour and a half.
 var (
-	secondBuckets = metric.WithExplicitBucketBoundaries(0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56, 5.12, 10.24, 20.48, 40.96, 81.92)
-	tokenBuckets  = metric.WithExplicitBucketBoundaries(1, 4, 16, 64, 256, 1<<10, 1<<12, 1<<14, 1<<16, 1<<18, 1<<20, 1<<22, 1<<24, 1<<26)
+	secondBuckets = metric.WithExplicitBucketBoundaries(0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.28, 2.56, 5.12, 10.24, 20.48, 40.96, 81.92,
+		163.84, 327.68, 655.36, 1310.72, 2621.44, 5242.88)
+	tokenBuckets = metric.WithExplicitBucketBoundaries(1, 4, 16, 64, 256, 1<<10, 1<<12, 1<<14, 1<<16, 1<<18, 1<<20, 1<<22, 1<<24, 1<<26)
 )
 
 type metrics struct {
 	meter                           metric.Meter
 	tokens                          metric.Int64Histogram
 	duration, firstChunk, queueWait metric.Float64Histogram
-	retries, rateLimited, refusals  metric.Int64Counter
-	fallbacks                       metric.Int64Counter
+	retries, rateLimited, refused   metric.Int64Counter
+	moves, failed                   metric.Int64Counter
 	labels                          *labels
 }
 
 func newMetrics(provider metric.MeterProvider) *metrics {
 	meter := provider.Meter(scope, metric.WithSchemaURL(schemaURL))
 	m := &metrics{meter: meter, labels: &labels{seen: map[attribute.Key]map[string]bool{}}}
-	var errs [5]error
+	var errs [6]error
 	tokens, err0 := genaiconv.NewClientTokenUsage(meter, tokenBuckets)
 	duration, err1 := genaiconv.NewClientOperationDuration(meter, secondBuckets)
 	firstChunk, err2 := genaiconv.NewClientOperationTimeToFirstChunk(meter, secondBuckets)
@@ -47,10 +49,12 @@ func newMetrics(provider metric.MeterProvider) *metrics {
 		metric.WithDescription("Attempts that are to be made again."))
 	m.rateLimited, errs[2] = meter.Int64Counter("mistralrate.rate_limited", metric.WithUnit("{response}"),
 		metric.WithDescription("Responses with status 429."))
-	m.refusals, errs[3] = meter.Int64Counter("mistralrate.refusals", metric.WithUnit("{call}"),
+	m.refused, errs[3] = meter.Int64Counter("mistralrate.refusals", metric.WithUnit("{call}"),
 		metric.WithDescription("Attempts refused without being sent."))
-	m.fallbacks, errs[4] = meter.Int64Counter("mistralrate.fallbacks", metric.WithUnit("{attempt}"),
+	m.moves, errs[4] = meter.Int64Counter("mistralrate.fallbacks", metric.WithUnit("{attempt}"),
 		metric.WithDescription("Attempts that went to another model."))
+	m.failed, errs[5] = meter.Int64Counter("mistralrate.failures", metric.WithUnit("{call}"),
+		metric.WithDescription("Calls that were sent and ended in a failure."))
 	if err := errors.Join(append(errs[:], err0, err1, err2)...); err != nil {
 		otel.Handle(err) // metrics are no reason to fail calls
 		return newMetrics(noop.NewMeterProvider())
@@ -58,11 +62,13 @@ func newMetrics(provider metric.MeterProvider) *metrics {
 	return m
 }
 
-func (m *metrics) measuresCalls(ctx context.Context) bool {
+// MeasuresCalls reports whether RecordCall would record anything.
+func (m *metrics) MeasuresCalls(ctx context.Context) bool {
 	return m.duration.Enabled(ctx) || m.tokens.Enabled(ctx) || m.firstChunk.Enabled(ctx)
 }
 
-func (m *metrics) recordCall(ctx context.Context, call *wire.Request, u *url.URL, end wire.End, failure string, took, firstChunk time.Duration) {
+// RecordCall records the GenAI metrics of a call. A negative firstChunk is none.
+func (m *metrics) RecordCall(ctx context.Context, call *wire.Request, u *url.URL, end wire.End, failure string, took, firstChunk time.Duration) {
 	attrs := append(operationAttributes(call), m.labels.of(keyServer, u.Hostname()))
 	if port := portOf(u); m.labels.admits(keyPort, strconv.Itoa(port)) {
 		attrs = append(attrs, keyPort.Int(port))
@@ -77,7 +83,7 @@ func (m *metrics) recordCall(ctx context.Context, call *wire.Request, u *url.URL
 		return metric.WithAttributeSet(attribute.NewSet(slices.Concat(attrs, more)...))
 	}
 	if end.Reported {
-		m.tokens.Record(ctx, end.Prompt, with(inputTokens))
+		m.tokens.Record(ctx, end.Input(), with(inputTokens))
 		if call.Generates || end.Output > 0 {
 			m.tokens.Record(ctx, end.Output, with(outputTokens))
 		}
@@ -86,31 +92,9 @@ func (m *metrics) recordCall(ctx context.Context, call *wire.Request, u *url.URL
 		m.firstChunk.Record(ctx, firstChunk.Seconds(), with())
 	}
 	if failure != "" {
-		attrs = append(attrs, m.labels.of(keyErrorType, failure))
+		attrs = append(attrs, m.labels.of(KeyErrorType, failure))
 	}
 	m.duration.Record(ctx, took.Seconds(), with())
-}
-
-func (m *metrics) recordQueueWait(ctx context.Context, model string, waited time.Duration) {
-	if m.queueWait.Enabled(ctx) {
-		m.queueWait.Record(ctx, waited.Seconds(), metric.WithAttributes(m.labels.of(keyModel, model)))
-	}
-}
-
-func (m *metrics) countRetry(ctx context.Context, model, cause string) {
-	m.retries.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), keyCause.String(cause)))
-}
-
-func (m *metrics) countRateLimited(ctx context.Context, model, cause string) {
-	m.rateLimited.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), keyCause.String(cause)))
-}
-
-func (m *metrics) countRefusal(ctx context.Context, model, reason string) {
-	m.refusals.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), keyReason.String(reason)))
-}
-
-func (m *metrics) countFallback(ctx context.Context, model, to, reason string) {
-	m.fallbacks.Add(ctx, 1, metric.WithAttributes(m.labels.of(keyModel, model), m.labels.of(keyFallback, to), keyReason.String(reason)))
 }
 
 // labels bounds the values of the attributes that callers or servers choose.

@@ -1,0 +1,106 @@
+package billing
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"net/http"
+	"strings"
+
+	"github.com/mistralrate/mistralrate/internal/wire"
+)
+
+// EveryKey stands in [Names.Organizations] for the keys that it does not list.
+const EveryKey = "*"
+
+// Names are the options that say which calls share a quota.
+type Names struct {
+	Aliases       map[string]string // alias → model
+	Organizations map[string]string // fingerprint → name
+	Limited       map[string]bool   // the models and agents that have limits of their own
+	CapsMonths    bool              // every quota has a monthly limit
+}
+
+// Model names the quota that call draws on, as far as its request shows.
+func (n Names) Model(call *wire.Request) string {
+	// An Azure deployment has a quota of its own, unless the options limit its
+	// model. That is the name under which a store has the month's spend.
+	if call.Deployment != "" && (n.configures(call.Deployment) || !n.configures(call.Model) && !n.CapsMonths) {
+		return n.resolve(call.Deployment)
+	}
+	return n.resolve(call.Subject())
+}
+
+func (n Names) resolve(name string) string { return cmp.Or(n.Aliases[name], name) }
+
+func (n Names) configures(name string) bool { return n.Limited[name] || n.Aliases[name] != "" }
+
+// A caller is one credential on one host.
+type caller struct {
+	host  string
+	key   string // the credential's fingerprint
+	cloud string // the account, if the credential is a cloud's short-lived token
+}
+
+func callerOf(req *http.Request, call *wire.Request) caller {
+	h, host := req.Header, req.URL.Host
+	if req.URL.Port() == wire.DefaultPort(req.URL) {
+		host = req.URL.Hostname()
+	}
+	token := h.Get("Authorization")
+	from := caller{host: wire.CleanName(strings.ToLower(host)), key: Fingerprint(cmp.Or(token, h.Get("X-Api-Key"), h.Get("Api-Key")))}
+	switch {
+	case token != "" && call.Project != "":
+		from.cloud = call.Project
+	case wire.OnAzure(req.URL.Hostname()) && strings.ContainsAny(token, ".-"): // its lasting keys have neither
+		from.cloud = from.host
+	}
+	return from
+}
+
+// maxRemembered is how many of the agents and conversations last used are sure to be remembered.
+const maxRemembered = 1 << 15
+
+// A stored is an agent or a conversation, which calls name in place of a model.
+type stored struct{ host, id string }
+
+// modelBehind returns the model of call's agent or conversation, if that is
+// known and the options give its agent or route no quota of its own.
+func (b *Book) modelBehind(from caller, call *wire.Request) string {
+	id := cmp.Or(call.Conversation, call.Agent)
+	if id == "" || call.Model != "" || b.configures(cmp.Or(call.Agent, call.Name)) {
+		return ""
+	}
+	return b.models.Get(stored{from.host, id})
+}
+
+// learnModel remembers the model behind the agent and conversations of the call and its response.
+func (b Bill) learnModel(body *wire.Watcher) {
+	// A conversation stays on the quota that started it, whichever agent answers later.
+	call, known := b.call, b.call.Model
+	if call.Conversation != "" {
+		known = b.behind
+	} else if b.book.configures(call.Agent) {
+		known = call.Agent
+	}
+	body.OnNames(func(conversation, answered string) {
+		for _, id := range [...]string{call.Agent, call.Conversation, conversation} {
+			if model := cmp.Or(known, answered, b.behind); id != "" && model != "" {
+				b.book.models.Set(stored{b.from.host, id}, strings.Clone(model))
+			}
+		}
+	})
+}
+
+// Fingerprint tells credentials apart without revealing them.
+func Fingerprint(credential string) string {
+	key := strings.TrimSpace(credential)
+	if scheme, token, _ := strings.Cut(key, " "); strings.EqualFold(scheme, "Bearer") {
+		key = strings.TrimSpace(token)
+	}
+	if key == "" {
+		return ""
+	}
+	sum := sha256.Sum256([]byte(key))
+	return hex.EncodeToString(sum[:8])
+}

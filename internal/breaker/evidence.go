@@ -1,0 +1,146 @@
+package breaker
+
+import (
+	"math"
+	"slices"
+	"time"
+)
+
+// A Suspicion says how likely a kind of failure is to be the input's fault.
+type Suspicion int
+
+// The suspicions.
+const (
+	InputPossible Suspicion = iota // most 5xx, a broken connection or a stall
+	InputLikely                    // a 500: every one on record came from a bad input
+	InputRuledOut                  // a 429 or a failed dial
+)
+
+// Evidence tells a failing server from a failing input.
+//
+// An input is at fault if it keeps failing while other calls are served. How many
+// failures that takes depends on how often good calls fail by chance. While
+// nobody is served, each further call that fails makes an outage likelier, by as
+// much as a failing call is rare.
+type Evidence struct {
+	// ServedAt is when the last attempt to be served was sent. The server was up then.
+	ServedAt time.Time `json:"served_at,omitzero"`
+	// Unexplained has the times at which calls were first sent and failed after that.
+	Unexplained []time.Time `json:"unexplained,omitempty"`
+
+	// Retries is the mean number of failures that recent calls had before they were served.
+	Retries float64 `json:"retries,omitempty"`
+	// Of so many recent Calls, so many Failed at first while the server was up.
+	Calls  float64 `json:"calls,omitempty"`
+	Failed float64 `json:"failed,omitempty"`
+}
+
+const (
+	// luckOdds is how rarely a good call may be given up for failing by chance.
+	luckOdds = 30_000
+	// mostRetries bounds Retries, and with it the attempts that luck explains, at about 100.
+	mostRetries = 9
+	// Retries follows the last few calls, since flakiness starts suddenly. Bad inputs are counted over many.
+	retriesMemory, callsMemory = 8, 256
+	// maxUnexplained calls are proof enough of an outage.
+	maxUnexplained = 16
+
+	// evenOddsWait is how long a call waits for a server that is as likely to be down as not.
+	evenOddsWait = 2 * time.Second
+	// longestLikelyInputRun is how long nothing but 500s may pass for an outage.
+	longestLikelyInputRun = 4 * time.Minute
+)
+
+// A History is what a call's earlier attempts have met on one quota. It is zero for a first attempt.
+type History struct {
+	Limited   int       // 429s for a quota
+	Failures  int       // other failures, less those before the end of an outage
+	FirstSent time.Time // when the first of those was sent
+	LastSent  time.Time // when the last attempt was
+	InOutage  bool      // the last failure came while the breaker was failing
+}
+
+// servedSince reports whether an attempt that was sent at t or later has been served.
+func (e *Evidence) servedSince(t time.Time) bool { return !t.IsZero() && !e.ServedAt.Before(t) }
+
+func (e *Evidence) served(a Attempt, endsOutage bool) {
+	e.ServedAt = later(e.ServedAt, a.Sent)
+	before := len(e.Unexplained)
+	e.Unexplained = slices.DeleteFunc(e.Unexplained, e.servedSince)
+	if endsOutage || a.InOutage {
+		return // An outage says nothing of how often calls fail by themselves.
+	}
+	const kept = 1 - 1.0/callsMemory
+	failed := float64(before - len(e.Unexplained))
+	e.Calls, e.Failed = kept*e.Calls+failed+1, kept*e.Failed+failed
+	e.Retries += (float64(a.Failures) - e.Retries) / retriesMemory
+}
+
+// failed notes a failure, and reports whether it points to the server. It does
+// not if others have been served since its call first failed.
+func (e *Evidence) failed(a Attempt, s Suspicion) bool {
+	if e.servedSince(a.Sent) {
+		return false
+	}
+	if a.FirstSent.IsZero() && len(e.Unexplained) < maxUnexplained {
+		e.Unexplained = append(e.Unexplained, a.Sent)
+	}
+	return s == InputRuledOut || !e.servedSince(a.FirstSent)
+}
+
+// badLuck is the most failures in a row that chance explains, at the rate at which good calls fail now.
+func (e *Evidence) badLuck() int {
+	retries := max(0, min(e.Retries, mostRetries))
+	return int(math.Ceil(math.Log(luckOdds) / math.Log(1+1/retries)))
+}
+
+// failingShare is the share of calls that fail while the server is up.
+func (e *Evidence) failingShare(s Suspicion) float64 {
+	share := (e.Failed + 1) / (e.Calls + 6) // It starts at a sixth.
+	switch {
+	case s == InputLikely:
+		return max(share, 0.5)
+	case e.ServedAt.IsZero():
+		return 0.01 // Nothing has shown that the server is up at all.
+	}
+	return share
+}
+
+// A Finding is what the evidence says of a failure.
+type Finding struct {
+	History        // for the call's next attempt
+	BadLuck   int  // the most failures in a row that chance explains
+	MayBeDown bool // it is too soon to rule out an outage
+}
+
+// Judge weighs the failure of a. Call it after [Breaker.Failed].
+func (b *Breaker) Judge(now time.Time, a Attempt, f Failure) Finding {
+	e, h := &b.Evidence, a.History
+	othersServed := e.servedSince(h.LastSent)
+	if othersServed && h.InOutage {
+		h.Failures = 0
+	}
+	h.LastSent, h.InOutage = a.Sent, b.Failing(now)
+	if f.Cause != Capacity && f.Cause != Outage {
+		h.Limited++
+	} else if h.Failures++; h.FirstSent.IsZero() {
+		h.FirstSent = a.Sent
+	}
+	return Finding{History: h, BadLuck: e.badLuck(), MayBeDown: !othersServed && b.mayBeDown(now, f)}
+}
+
+// mayBeDown reports whether the run of failures is still young for the odds of an outage.
+// If k calls have failed and a share p of calls do so anyway, those odds are p^(1-k).
+func (b *Breaker) mayBeDown(now time.Time, f Failure) bool {
+	k, age, s := len(b.Evidence.Unexplained), now.Sub(b.Run.Since), f.Suspicion
+	addressIsRight := f.Cause != Outage || !b.Evidence.ServedAt.IsZero()
+	switch {
+	case b.Run.Since.IsZero():
+		return false
+	case s == InputRuledOut && addressIsRight:
+		return true
+	case k < 2, s == InputLikely && age >= longestLikelyInputRun:
+		return false
+	}
+	return age.Seconds() < evenOddsWait.Seconds()*math.Pow(b.Evidence.failingShare(s), float64(1-k))
+}

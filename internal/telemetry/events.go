@@ -1,0 +1,103 @@
+// Package telemetry holds every log line, metric and attribute name that the transport writes.
+package telemetry
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
+)
+
+// A Recorder tells the user's logger and meters of what happens to calls and quotas.
+type Recorder struct {
+	*metrics
+	log                                    logger
+	failures, refusals, leavers, fallbacks *boundedLog
+}
+
+// NewRecorder returns a recorder that logs nothing if to is nil.
+func NewRecorder(provider metric.MeterProvider, to *slog.Logger) *Recorder {
+	l := logger{to}
+	return &Recorder{newMetrics(provider), l, newBoundedLog(l), newBoundedLog(l), newBoundedLog(l), newBoundedLog(l)}
+}
+
+// Queued records an attempt's time in the queue, be it none.
+func (r *Recorder) Queued(ctx context.Context, model string, waited time.Duration) {
+	if r.queueWait.Enabled(ctx) {
+		r.queueWait.Record(ctx, waited.Seconds(), metric.WithAttributes(r.labels.of(keyModel, model)))
+	}
+}
+
+// RateLimited counts a 429.
+func (r *Recorder) RateLimited(ctx context.Context, model, cause string) {
+	r.rateLimited.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), keyCause.String(cause)))
+}
+
+// Retry tells of a call that is to be sent again.
+func (r *Recorder) Retry(ctx context.Context, model, cause string, retry int, backoff time.Duration) {
+	r.retries.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), keyCause.String(cause)))
+	r.log.write(ctx, slog.LevelInfo, "retrying", slog.String("model", model), slog.String("cause", cause), slog.Int("retry", retry), slog.Duration("backoff", backoff))
+}
+
+// Moved tells of an attempt that goes to a fallback model.
+func (r *Recorder) Moved(ctx context.Context, from, to, reason string) {
+	r.moves.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, from), r.labels.of(KeyFallback, to), KeyReason.String(reason)))
+	r.fallbacks.warn(ctx, "falling back", slog.String("model", from), slog.String("to", to), slog.String("reason", reason))
+}
+
+// Refused tells of an attempt that was not sent.
+func (r *Recorder) Refused(ctx context.Context, model, reason string, err error) {
+	r.refused.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), KeyReason.String(reason)))
+	r.refusals.warn(ctx, "call refused", slog.String("model", model), slog.String("reason", reason), slog.Any("error", err))
+}
+
+// Left tells of a caller who gave up in the queue.
+func (r *Recorder) Left(ctx context.Context, model string, wait quota.Wait) {
+	r.leavers.warn(ctx, "caller left the queue", slog.String("model", model), slog.String("waiting_for", wait.Limit), slog.Duration("waited", wait.Took))
+}
+
+// Failed tells of a call that has ended in a failure. The response is nil if there was none.
+func (r *Recorder) Failed(ctx context.Context, model, errorType string, attempts int, resp *http.Response) {
+	r.failed.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), r.labels.of(KeyErrorType, errorType)))
+	attrs := []slog.Attr{slog.String("model", model), slog.String("error", errorType), slog.Int("attempts", attempts)}
+	if resp != nil {
+		attrs = append(attrs, slog.Int("status", resp.StatusCode))
+		if id := correlationID(resp); id != "" {
+			attrs = append(attrs, slog.String("correlation_id", id))
+		}
+	}
+	r.failures.warn(ctx, "call failed", attrs...)
+}
+
+// Notice logs a change in a quota.
+func (r *Recorder) Notice(n quota.Notice) {
+	ctx, model, l := context.Background(), slog.String("model", n.Model), n.Level
+	limit := []slog.Attr{
+		model, slog.String("resource", l.Resource), slog.String("window", l.Window), slog.Float64("limit", l.Limit), slog.Float64("remaining", l.Remaining),
+	}
+	switch cause := slog.String("cause", string(n.Cause)); n.Change {
+	case quota.Learnt:
+		r.log.write(ctx, slog.LevelInfo, "limit learnt", limit...)
+	case quota.Crossed:
+		r.log.write(ctx, slog.LevelWarn, "limit nearly spent", limit...)
+	case quota.Paused:
+		r.log.write(ctx, slog.LevelWarn, "quota paused", model, cause, slog.String("answer", n.Answer), slog.Duration("wait", n.Wait))
+	case quota.Resumed:
+		r.log.write(ctx, slog.LevelInfo, "quota resumed", model, cause)
+	case quota.Backlog:
+		r.log.write(ctx, slog.LevelInfo, "backlog", model, slog.Int("queued", n.Queued), slog.String("waiting_for", n.Limit), slog.Duration("expected_wait", n.Wait.Round(time.Second)))
+	}
+}
+
+// StoreChanged logs that the store has failed with err, or is back if err is nil.
+func (r *Recorder) StoreChanged(err error, refusing bool) {
+	if err == nil {
+		r.log.write(context.Background(), slog.LevelInfo, "the store is back, and quotas are shared again")
+		return
+	}
+	r.log.write(context.Background(), slog.LevelError, "the store failed, and quotas are not shared", slog.Any("error", err), slog.Bool("refusing", refusing))
+}
