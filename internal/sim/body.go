@@ -6,6 +6,12 @@ import (
 	"strings"
 )
 
+// Every call names Model. Some situations have FallbackModel too.
+const (
+	Model         = "mistral-small-latest"
+	FallbackModel = "ministral-8b-latest"
+)
+
 var filler = strings.Repeat("lorem ipsum ", 5000)
 
 func bytesPerToken(random *rand.Rand) float64 { return 3 + 3*random.Float64() }
@@ -45,5 +51,5 @@ func closeChat(b []byte, stream bool) []byte { return appendModel(append(b, `],`
 
 func appendModel(b []byte, stream bool) []byte {
 	b = strconv.AppendBool(append(b, `"stream":`...), stream)
-	return append(b, `,"model":"mistral-small-latest"}`...)
+	return append(b, `,"model":"`+Model+`"}`...)
 }

@@ -29,14 +29,23 @@ type call struct {
 	hangsUp  bool          // it does so without having set a deadline
 	untimed  bool          // its wait is left out of the result
 
-	arrived time.Time // when its last attempt reached the server
+	number      uint64   // seeds the luck of its attempts
+	alwaysMeets *failure // if its input is bad
+
+	arrived           time.Time // when its last attempt reached the server
+	attempts, answers int       // an answer is a 200
+	ended, sentLate   bool      // it is late if it is sent once it has ended
 }
 
 // chat returns a call with a prompt of its own, at 3 to 6 bytes a token.
 func chat(random *rand.Rand, prompt, completion int64) call {
+	return chatOrStream(random, prompt, completion, false)
+}
+
+func chatOrStream(random *rand.Rand, prompt, completion int64, stream bool) call {
 	m := message{id: random.Uint64(), size: sizeOf(prompt, bytesPerToken(random))}
-	return call{prompt: prompt, completion: completion, takes: timeFor(completion), body: func(b []byte) []byte {
-		return closeChat(m.appendTo(openChat(b), "user"), false)
+	return call{prompt: prompt, completion: completion, takes: timeFor(completion), stream: stream, body: func(b []byte) []byte {
+		return closeChat(m.appendTo(openChat(b), "user"), stream)
 	}}
 }
 

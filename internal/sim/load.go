@@ -15,8 +15,9 @@ type Load struct {
 
 	Repeats uint64 // multiplies the runs of a load that varies too much for a few to give a steady mean
 
-	script          func(*run) // the steady backlog, if nil
-	cacheAdmitsFree bool       // cached tokens need no room at admission
+	script           func(*run) // the steady backlog, if nil
+	cacheAdmitsFree  bool       // cached tokens need no room at admission
+	chargesOnArrival bool       // calls in flight cannot overdraw a token limit
 
 	// The rest shapes the steady backlog.
 	Headers      fake.Format

@@ -16,10 +16,8 @@ import (
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
-const (
-	truthHeader = "Sim-Truth" // tells the fake API what a call costs; no client sees it
-	faultHeader = "Sim-Fault"
-)
+// truthHeader tells the fake API what a call costs. No client sees it.
+const truthHeader = "Sim-Truth"
 
 // A server is the base transport: the fake API, told each call's true cost.
 type server struct {
@@ -28,40 +26,73 @@ type server struct {
 	api         *mistraltest.Server
 	skew, delay time.Duration
 	started     time.Time
-	refused     atomic.Int64 // the client's quota 429s
+	spare       *server // serves FallbackModel, if set
+
+	refused, failed *atomic.Int64 // the client's quota 429s and other failures, on both models
 }
 
 func newServer(l Load, seed uint64, random *rand.Rand) *server {
 	s := &server{
-		load: l, seed: seed, started: time.Now(),
+		load: l, seed: seed, started: time.Now(), refused: new(atomic.Int64), failed: new(atomic.Int64),
 		skew:  time.Duration(random.Int64N(int64(4*time.Minute))) - 2*time.Minute,
 		delay: time.Duration(5+random.IntN(45)) * time.Millisecond,
 	}
-	s.api = mistraltest.NewServer(mistraltest.Config{
-		Limits: l.Limits, Headers: l.Headers, BareStreams: l.BareStreams, Reply: s.reply, ClockSkew: s.skew, NetworkDelay: s.delay,
-	})
+	s.api = s.newAPI()
 	return s
 }
 
+func (s *server) newAPI() *mistraltest.Server {
+	return mistraltest.NewServer(mistraltest.Config{
+		Limits: s.load.Limits, Headers: s.load.Headers, BareStreams: s.load.BareStreams, Reply: reply, ClockSkew: s.skew, NetworkDelay: s.delay,
+	})
+}
+
+// addSpare has the server serve FallbackModel too, under l's limits and spell.
+func (s *server) addSpare(l Load) {
+	spare := *s
+	spare.load = l
+	spare.api = spare.newAPI()
+	s.spare = &spare
+}
+
 func (s *server) RoundTrip(req *http.Request) (*http.Response, error) {
+	var body []byte
+	if s.spare != nil {
+		body, _ = io.ReadAll(req.Body)
+	}
 	_ = req.Body.Close()
+	if bytes.Contains(body, []byte(FallbackModel)) {
+		return s.spare.attempt(req)
+	}
+	return s.attempt(req)
+}
+
+func (s *server) attempt(req *http.Request) (*http.Response, error) {
 	ctx, c := req.Context(), callOf(req)
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	c.arrived = time.Now().Add(s.delay)
+	c.arrived, c.attempts, c.sentLate = time.Now().Add(s.delay), c.attempts+1, c.ended
+	if f := s.failureOf(c); f != nil {
+		return s.fail(req, f)
+	}
 	serve := s.serve
-	if c.patience > 0 {
+	switch {
+	case s.load.chargesOnArrival:
+		serve = s.chargeAndServe
+	case c.patience > 0:
 		serve = s.serveToTheEnd
 	}
 	resp, err := serve(ctx, c)
 	if err != nil {
 		return nil, err
 	}
-	if resp.StatusCode == http.StatusTooManyRequests && resp.Header[faultHeader] == nil {
+	switch resp.StatusCode {
+	case http.StatusOK:
+		c.answers++
+	case http.StatusTooManyRequests:
 		s.refused.Add(1)
 	}
-	delete(resp.Header, faultHeader)
 	resp.Request = req
 	if s.load.cacheAdmitsFree && resp.StatusCode == http.StatusOK {
 		// The fake API was told only of the part that is not cached.
@@ -130,34 +161,69 @@ func (s *server) serveToTheEnd(ctx context.Context, c *call) (*http.Response, er
 	}()
 	select {
 	case a := <-answers:
+		if a.err == nil && c.stream {
+			a.resp.Body = relay(ctx, a.resp.Body)
+		}
 		return a.resp, a.err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-func (s *server) reply(call mistraltest.Call) mistraltest.Reply {
+// relay returns a body that breaks when ctx ends, and reads stream to its end regardless.
+func relay(ctx context.Context, stream io.ReadCloser) io.ReadCloser {
+	reader, writer := io.Pipe()
+	stop := context.AfterFunc(ctx, func() { writer.CloseWithError(ctx.Err()) })
+	go func() {
+		defer stop()
+		_, err := io.CopyBuffer(writer, stream, make([]byte, 1024))
+		writer.CloseWithError(err)
+		_, _ = io.Copy(io.Discard, stream)
+		_ = stream.Close()
+	}()
+	return reader
+}
+
+// chargeAndServe has c charged before its work is done. The answer comes whole, even to a stream.
+func (s *server) chargeAndServe(ctx context.Context, c *call) (*http.Response, error) {
+	resp, err := s.serve(ctx, &call{prompt: c.prompt, completion: c.completion})
+	if err == nil && resp.StatusCode == http.StatusOK {
+		if err := sleep(ctx, c.takes); err != nil {
+			return nil, err
+		}
+	}
+	return resp, err
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-time.After(d):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func reply(call mistraltest.Call) mistraltest.Reply {
 	var truth [4]int64
 	for i, value := range call.Header[truthHeader] {
 		truth[i], _ = strconv.ParseInt(value, 10, 64)
 	}
 	return mistraltest.Reply{
-		Text: "Simulated words.", Fault: s.fault(call.Number),
+		Text:         "Simulated words.",
 		PromptTokens: truth[0], Pages: truth[0], CachedTokens: truth[1], CompletionTokens: truth[2], Duration: time.Duration(truth[3]),
 	}
 }
 
-// fault is the failure that an attempt meets, if any.
-func (s *server) fault(attempt int) (f *mistraltest.Fault) {
-	spell, random := s.load.Spell, rand.New(rand.NewPCG(s.seed, uint64(attempt)))
+// failureOf returns the failure that c's latest attempt meets, if any. Its luck
+// depends on no other call, so a call has the same luck with every client.
+func (s *server) failureOf(c *call) *failure {
+	spell, random := s.load.Spell, rand.New(rand.NewPCG(s.seed, c.number<<20|uint64(c.attempts)))
 	switch luck := random.Float64(); {
 	case luck < s.load.Faults:
-		f = []*mistraltest.Fault{mistraltest.Unavailable(), mistraltest.OverCapacity()}[random.IntN(2)]
-	case luck < spell.Share && spell.covers(time.Since(s.started)):
-		f = spell.fault()
-	default:
-		return nil
+		return oneOf(dice{random}, unavailable, overCapacity)
+	case luck < spell.Share && spell.covers(c.arrived.Sub(s.started)):
+		return spell.failure
 	}
-	f.Header = http.Header{faultHeader: {"1"}}
-	return f
+	return c.alwaysMeets
 }

@@ -40,10 +40,8 @@ func prompts(least, most int64) func(*rand.Rand) call {
 
 func reasoning(stream bool) func(*rand.Rand) call {
 	return func(random *rand.Rand) call {
-		c := call{prompt: between[int64](random, 50, 500), completion: between[int64](random, 1000, 10_000), stream: stream}
+		c := chatOrStream(random, between[int64](random, 50, 500), between[int64](random, 1000, 10_000), stream)
 		c.takes = firstToken + time.Duration(c.completion)*15*time.Millisecond
-		m := message{random.Uint64(), sizeOf(c.prompt, bytesPerToken(random))}
-		c.body = func(b []byte) []byte { return closeChat(m.appendTo(openChat(b), "user"), stream) }
 		return c
 	}
 }

@@ -7,12 +7,16 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
+
+// settleTime lets the server finish the calls whose callers have left.
+const settleTime = 3 * time.Minute
 
 // A Client builds the transport under test. It is told the load, if it wants to know.
 type Client func(base http.RoundTripper, l Load) http.RoundTripper
@@ -27,6 +31,7 @@ type run struct {
 	server     *server
 	transports []http.RoundTripper
 	callers    sync.WaitGroup
+	calls      atomic.Uint64 // sent so far
 
 	mu       sync.Mutex
 	result   Result
@@ -45,9 +50,8 @@ func Run(t *testing.T, l Load, client Client, seed uint64) (result Result) {
 		l.script(r)
 		r.callers.Wait()
 		r.result.Took = time.Since(r.server.started)
-		time.Sleep(3 * time.Minute) // for the server to finish
-		counts := r.server.api.Counts()
-		r.result.Faults, r.result.Unread = counts.Faults, max(0, counts.Served-r.result.Served)
+		time.Sleep(settleTime)
+		r.result.Faults, r.result.Unread = int(r.server.failed.Load()), max(0, r.server.api.Counts().Served-r.result.Served)
 		r.result.Refusals = 100 * float64(r.server.refused.Load()) / float64(max(1, r.result.Served))
 		result = r.result
 	})
@@ -80,6 +84,7 @@ func (r *run) spawn(n int, caller func(http.RoundTripper, *rand.Rand)) {
 // send makes the call, and records how it ended unless ctx ended it.
 func (r *run) send(ctx context.Context, transport http.RoundTripper, c call) {
 	start := time.Now()
+	c.number = r.calls.Add(1)
 	served := deliver(ctx, transport, &c)
 
 	r.mu.Lock()

@@ -18,28 +18,29 @@ const (
 
 // A Spell is a time in which a share of all attempts fail.
 type Spell struct {
-	Share  float64
-	Length time.Duration
-	fault  func() *fake.Fault
+	Share   float64
+	Length  time.Duration
+	start   time.Duration
+	failure *failure
 }
 
 // TakesAway is the time for which the spell, in effect, stops the server.
 func (s Spell) TakesAway() time.Duration { return time.Duration(s.Share * float64(s.Length)) }
 
 func (s Spell) covers(elapsed time.Duration) bool {
-	return elapsed >= spellStart && elapsed < spellStart+s.Length
+	return elapsed >= s.start && elapsed < s.start+s.Length
 }
 
 // Spells lists batches of about 3,000 calls with no deadlines that meet a bad spell.
 func Spells() []Load {
 	return []Load{
-		{Name: "503 for 20 s, 64 workers", Spell: Spell{1, 20 * time.Second, fake.Unavailable}, script: batch(64)},
-		{Name: "503 for 3 min, 16 workers", Spell: Spell{1, 3 * time.Minute, fake.Unavailable}, script: batch(16)},
-		{Name: "503 for 3 min, 3,000 workers", Spell: Spell{1, 3 * time.Minute, fake.Unavailable}, script: batch(3000)},
-		{Name: "half 503 for 10 min, 32 workers", Spell: Spell{0.5, 10 * time.Minute, fake.Unavailable}, script: batch(32)},
-		{Name: "30% capacity 429 for 10 min, 32 workers", Spell: Spell{0.3, 10 * time.Minute, fake.OverCapacity}, script: batch(32)},
-		{Name: "60% capacity 429 for 10 min, 32 workers", Spell: Spell{0.6, 10 * time.Minute, fake.OverCapacity}, script: batch(32)},
-		{Name: "capacity 429 for 2 min, 32 workers", Spell: Spell{1, 2 * time.Minute, fake.OverCapacity}, script: batch(32)},
+		{Name: "503 for 20 s, 64 workers", Spell: Spell{1, 20 * time.Second, spellStart, unavailable}, script: batch(64)},
+		{Name: "503 for 3 min, 16 workers", Spell: Spell{1, 3 * time.Minute, spellStart, unavailable}, script: batch(16)},
+		{Name: "503 for 3 min, 3,000 workers", Spell: Spell{1, 3 * time.Minute, spellStart, unavailable}, script: batch(3000)},
+		{Name: "half 503 for 10 min, 32 workers", Spell: Spell{0.5, 10 * time.Minute, spellStart, unavailable}, script: batch(32)},
+		{Name: "30% capacity 429 for 10 min, 32 workers", Spell: Spell{0.3, 10 * time.Minute, spellStart, overCapacity}, script: batch(32)},
+		{Name: "60% capacity 429 for 10 min, 32 workers", Spell: Spell{0.6, 10 * time.Minute, spellStart, overCapacity}, script: batch(32)},
+		{Name: "capacity 429 for 2 min, 32 workers", Spell: Spell{1, 2 * time.Minute, spellStart, overCapacity}, script: batch(32)},
 	}
 }
 

@@ -9,6 +9,9 @@ import (
 	fake "github.com/mistralrate/mistralrate/mistraltest"
 )
 
+// lawNames are indexed by [fake.Law].
+var lawNames = []string{"calendar fixed", "calendar weighted", "anchored fixed", "anchored weighted", "rolling"}
+
 // Loads lists the steady backlogs.
 func Loads() []Load {
 	strict, hard := Target{95, 1}, Target{90, 5}
@@ -27,7 +30,7 @@ func Loads() []Load {
 	byRequests, byTokens := requests(60, time.Minute, fake.CalendarFixed), tokens(100_000, fake.CalendarWeighted)
 
 	var loads []Load
-	for law, name := range []string{"calendar fixed", "calendar weighted", "anchored fixed", "anchored weighted", "rolling"} {
+	for law, name := range lawNames {
 		loads = append(loads,
 			Load{Name: name + ", requests", Must: strict, Limits: requests(60, time.Minute, fake.Law(law))},
 			Load{Name: name + ", tokens", Must: strict, Limits: tokens(100_000, fake.Law(law))})
