@@ -20,26 +20,32 @@ type contender struct {
 
 var (
 	ours = contender{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
-		transport := mistralrate.NewTransport(base)
-		return roundTripFunc(func(req *http.Request) (*http.Response, error) {
-			if p := sim.Priority(req); p != 0 {
-				req = req.WithContext(mistralrate.ContextWithPriority(req.Context(), mistralrate.Priority(p)))
-			}
-			return transport.RoundTrip(req)
-		})
+		return prioritized(mistralrate.NewTransport(base))
 	}}
 	informed = contender{"Informed", sim.Informed}
 )
 
-// peers keep go-retryablehttp's defaults: 4 retries, from 1 s doubling to 30 s.
+// prioritized tells transport the priority of each call.
+func prioritized(transport *mistralrate.Transport) http.RoundTripper {
+	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		if p := sim.Priority(req); p != 0 {
+			req = req.WithContext(mistralrate.ContextWithPriority(req.Context(), mistralrate.Priority(p)))
+		}
+		return transport.RoundTrip(req)
+	})
+}
+
+// peers keep go-retryablehttp's backoff, from 1 s doubling to 30 s. Plain and Told keep its 4 retries too.
 var peers = []contender{
 	{"Plain", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return plain(base) }},
+	{"20 retries", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return persistent(base) }},
 	{"Told", func(base http.RoundTripper, l sim.Load) http.RoundTripper { return plain(told(base, l.Limits)) }},
 }
 
-// On the steady backlog, the peers retry as ours does by default: 5 times, from 1 s doubling to 60 s.
+// On the steady backlog, the peers retry 5 times, from 1 s doubling to 60 s. The one with 20 retries is the same as above.
 var steadyPeers = []contender{
 	{"go-retryablehttp", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return retrying(base) }},
+	{"go-retryablehttp, 20 retries", func(base http.RoundTripper, _ sim.Load) http.RoundTripper { return persistent(base) }},
 	{"failsafe-go", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
 		policy := failsafehttp.NewRetryPolicyBuilder().WithMaxRetries(5).WithBackoff(time.Second, time.Minute).WithJitterFactor(0.25).ReturnLastFailure().Build()
 		return failsafehttp.NewRoundTripper(base, policy)
@@ -51,6 +57,13 @@ func plain(base http.RoundTripper) *retryablehttp.RoundTripper {
 	client := retryablehttp.NewClient()
 	client.HTTPClient, client.Logger = &http.Client{Transport: base}, nil
 	return &retryablehttp.RoundTripper{Client: client}
+}
+
+// persistent keeps retrying for about eight minutes.
+func persistent(base http.RoundTripper) http.RoundTripper {
+	transport := plain(base)
+	transport.Client.RetryMax = 20
+	return transport
 }
 
 func retrying(base http.RoundTripper) http.RoundTripper {
