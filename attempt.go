@@ -167,6 +167,8 @@ func receive(resp *http.Response, err error) outcome {
 	return outcome{resp: resp, report: r}
 }
 
+func (o outcome) failed() bool { return o.err != nil || o.failure != nil }
+
 // keep frees the connection of a failure that may yet be returned to the caller.
 func (o outcome) keep() {
 	if o.failure != nil {
@@ -200,7 +202,7 @@ func (c *config) conclude(ctx context.Context, o outcome) {
 		o.setHeader("Mistralrate-Model", wire.CleanName(o.movedTo))
 	}
 	_, refused := errors.AsType[*RefusedError](o.err)
-	if o.err == nil && o.failure == nil || refused || p.attempts == 0 || errors.Is(ctx.Err(), context.Canceled) {
+	if !o.failed() || refused || p.attempts == 0 || errors.Is(ctx.Err(), context.Canceled) {
 		return
 	}
 	if o.lease != nil {

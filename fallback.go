@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"time"
 
 	"github.com/mistralrate/mistralrate/internal/billing"
 	"github.com/mistralrate/mistralrate/internal/ledger"
@@ -80,7 +81,11 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		}
 
 		why = cmp.Or(why, wait.Trouble)
-		out := t.sendAs(models[wait.Choice], why, lease, req, call, p)
+		sent, out := time.Now(), t.sendAs(models[wait.Choice], why, lease, req, call, p)
+		if out.movedTo != "" && out.failed() && (!out.worthRetrying() || time.Since(sent)>>maxDoublings > t.minBackoff) {
+			// A fallback that fails for good, or takes longer to fail than any backoff, is not asked again.
+			out.progress = out.progress.with(own.KeyFor(out.movedTo), standing{unfit: true})
+		}
 		p, models = out.progress, slices.Delete(models, wait.Choice, wait.Choice+1)
 		_, retried := t.nextRetry(ctx, call, out)
 		if !out.safeToResend(call) || ctx.Err() != nil || !out.movesCall(retried) {
@@ -89,8 +94,6 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		}
 		if out.movedTo == "" {
 			why = out.cause
-		} else if !out.worthRetrying() {
-			p = p.with(own.KeyFor(out.movedTo), standing{unfit: true})
 		}
 		if out.keep(); !hopeful && (retried || out.movedTo == "" || p.attempts > p.maxRetries && best.lease == nil) {
 			best, out, hopeful = out, best, retried
@@ -105,12 +108,14 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 // movesCall reports whether another model should be asked at once. An ordinary wait is no reason.
 func (o *outcome) movesCall(retried bool) bool {
 	switch {
-	case o.err == nil && o.failure == nil:
+	case !o.failed():
 		return false
 	case o.movedTo != "": // A fallback must not lose a call that its own model could serve.
 		return !o.worthRetrying() || o.work != mayHaveWorked
 	case o.Outcome == ledger.Limited:
 		return !retried
+	case o.outlook.InOutage: // It was a probe, and would be the next one too.
+		return true
 	}
 	return o.failure != nil && o.work != mayHaveWorked && o.Outcome != ledger.Unrelated
 }
@@ -118,10 +123,7 @@ func (o *outcome) movesCall(retried bool) bool {
 // sendAs sends a copy of req that names model. Its body is rewritten only now that it has a lease.
 func (t *throttle) sendAs(model, why string, lease *quota.Lease, req *http.Request, call *wire.Request, p progress) outcome {
 	ctx, from, moved := req.Context(), t.names.Model(call), model != call.Model
-	req, err := call.WithModel(req, model)
-	if err == nil {
-		req, call, err = wire.Inspect(req)
-	}
+	req, call, err := call.WithModel(req, model)
 	if err != nil {
 		lease.Release()
 		return outcome{err: errors.Join(errRewind, err), report: report{progress: p}}

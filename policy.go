@@ -64,11 +64,11 @@ func (r *report) worthRetrying() bool {
 		return false
 	}
 	suspicion, finding := r.Suspicion, r.outlook.Finding
-	if r.cause == causeDial {
-		suspicion = breaker.InputPossible // The address may be wrong.
+	if r.cause == causeDial || suspicion == breaker.InputLikely && finding.Awaited {
+		suspicion = breaker.InputPossible // The address may be wrong, or those answers may show that retries work.
 	}
 	least := leastAttempts[suspicion]
-	if r.progress.maxRetries != noMaxRetries && suspicion != breaker.InputLikely {
+	if r.progress.maxRetries != noMaxRetries && r.Suspicion != breaker.InputLikely {
 		return true // The user's number stands in for the table's.
 	}
 	failures := finding.Failures

@@ -216,7 +216,7 @@ func (b *Breaker) obey(now time.Time, backoff Backoff, a Attempt, cause Cause, a
 // little more than its length. The longest space is how late a recovery may be noticed.
 func (b *Breaker) untilNextProbe(now time.Time, backoff Backoff, a Attempt, f Failure) time.Duration {
 	age, shortest, longest := now.Sub(b.Run.Since), backoff.First/4, 8*min(backoff.First, time.Hour)
-	if f.Suspicion == InputLikely && age >= longestLikelyInputRun {
+	if f.Suspicion == InputLikely && !b.mayBeDown(now, f) {
 		return shortest // It is a row of bad inputs, so get through it quickly.
 	}
 	sinceLastSent := now.Sub(later(a.Sent, b.LastProbeAt))

@@ -47,8 +47,9 @@ const (
 
 	// evenOddsWait is how long a call waits for a server that is as likely to be down as not.
 	evenOddsWait = 2 * time.Second
-	// longestLikelyInputRun is how long nothing but 500s may pass for an outage.
-	longestLikelyInputRun = 4 * time.Minute
+	// Inputs that get a 500 often come in rows, so only the first four add to the wait, and only a little.
+	// Once there are maxUnexplained of them, they may pass for an outage for longestLikelyInputRun.
+	waitPerLikelyInput, longestLikelyInputRun = 3 * time.Second, 4 * time.Minute
 )
 
 // A History is what a call's earlier attempts have met on one quota. It is zero for a first attempt.
@@ -94,16 +95,12 @@ func (e *Evidence) badLuck() int {
 	return int(math.Ceil(math.Log(luckOdds) / math.Log(1+1/retries)))
 }
 
-// failingShare is the share of calls that fail while the server is up.
-func (e *Evidence) failingShare(s Suspicion) float64 {
-	share := (e.Failed + 1) / (e.Calls + 6) // It starts at a sixth.
-	switch {
-	case s == InputLikely:
-		return max(share, 0.5)
-	case e.ServedAt.IsZero():
+// failingShare is the share of calls that fail while the server is up. It starts at a sixth.
+func (e *Evidence) failingShare() float64 {
+	if e.ServedAt.IsZero() {
 		return 0.01 // Nothing has shown that the server is up at all.
 	}
-	return share
+	return (e.Failed + 1) / (e.Calls + 6)
 }
 
 // A Finding is what the evidence says of a failure.
@@ -111,10 +108,11 @@ type Finding struct {
 	History        // for the call's next attempt
 	BadLuck   int  // the most failures in a row that chance explains
 	MayBeDown bool // it is too soon to rule out an outage
+	Awaited   bool // nobody has been served since its last try, but answers to others are on their way
 }
 
 // Judge weighs the failure of a. Call it after [Breaker.Failed].
-func (b *Breaker) Judge(now time.Time, a Attempt, f Failure) Finding {
+func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool) Finding {
 	e, h := &b.Evidence, a.History
 	othersServed := e.servedSince(h.LastSent)
 	if othersServed && h.InOutage {
@@ -126,7 +124,7 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure) Finding {
 	} else if h.Failures++; h.FirstSent.IsZero() {
 		h.FirstSent = a.Sent
 	}
-	return Finding{History: h, BadLuck: e.badLuck(), MayBeDown: !othersServed && b.mayBeDown(now, f)}
+	return Finding{History: h, BadLuck: e.badLuck(), MayBeDown: !othersServed && b.mayBeDown(now, f), Awaited: !othersServed && othersInFlight}
 }
 
 // mayBeDown reports whether the run of failures is still young for the odds of an outage.
@@ -139,8 +137,12 @@ func (b *Breaker) mayBeDown(now time.Time, f Failure) bool {
 		return false
 	case s == InputRuledOut && addressIsRight:
 		return true
-	case k < 2, s == InputLikely && age >= longestLikelyInputRun:
+	case k < 2:
 		return false
+	case s == InputLikely && k < maxUnexplained:
+		return age < time.Duration(min(k, 4))*waitPerLikelyInput
+	case s == InputLikely:
+		return age < longestLikelyInputRun
 	}
-	return age.Seconds() < evenOddsWait.Seconds()*math.Pow(b.Evidence.failingShare(s), float64(1-k))
+	return k >= maxUnexplained || age.Seconds() < evenOddsWait.Seconds()*math.Pow(b.Evidence.failingShare(), float64(1-k))
 }

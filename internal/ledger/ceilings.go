@@ -31,6 +31,9 @@ func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decis
 	}
 	if limit, cost := float64(p.TokensPerMinute), float64(a.Cost); limit > 0 && cost > 0 {
 		wait := max(c.Minute.FallsTo(now, limit-cost), a.Haste.waitForTurns(now, &c.Minute, time.Minute, limit, 0, cost))
+		if a.Crowds && c.Minute.Total > limit/2 { // An even pace leaves room for the other tenants.
+			wait = max(wait, a.Haste.bound(c.Minute.Leaves(now, limit, limit/time.Minute.Seconds())))
+		}
 		d = d.And(Decision{Wait: wait, Limit: configuredTokens, Resource: Tokens})
 	}
 	if p.MaxConcurrent > 0 && load.Calls >= p.MaxConcurrent {

@@ -57,6 +57,10 @@ func (h Haste) bound(wait time.Duration) time.Duration {
 	return min(wait, h.MaxWait-h.Age)
 }
 
+// turnMargin is how many turns each caller is left within its timeout. More delays
+// bursts that would have fitted; fewer loses calls when turns come unevenly.
+const turnMargin = 1.5
+
 // waitForTurns is how long until a call of that cost would leave enough of the
 // limit for every caller to have a turn within its timeout, until the window ends.
 func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration, limit, pending, cost float64) time.Duration {
@@ -67,5 +71,5 @@ func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration
 	case round > pace*h.Timeout.Seconds():
 		return 0 // No pace would serve them all.
 	}
-	return h.bound(rule.Leaves(now, limit-pending, min(round/h.MaxWait.Seconds(), pace)))
+	return h.bound(rule.Leaves(now, limit-pending, min(turnMargin*round/h.MaxWait.Seconds(), pace)))
 }

@@ -140,7 +140,7 @@ func (l *Ledger) isStray(answer Answer) bool {
 
 // Judge says whose fault the failure of a seems to be. Call it after Observe.
 func (l *Ledger) Judge(now time.Time, a Attempt, answer Answer) breaker.Finding {
-	return l.Breaker.Judge(now, a.Attempt, answer.failure())
+	return l.Breaker.Judge(now, a.Attempt, answer.failure(), l.Load.Unanswered > 0)
 }
 
 // Settle ends a, which got answer and cost tokens.

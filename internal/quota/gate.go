@@ -23,6 +23,7 @@ type gate struct {
 	estimator estimate.Estimator
 	patience  patience
 	arrivals  arrivals
+	callers   callers
 	yardstick yardstick
 	queue     queue
 	holds     holds
@@ -79,8 +80,9 @@ func (g *gate) Waiters(yield func(replica.Waiter) bool) {
 // join puts w in the queue, unless it is refused. It may be admitted before join returns.
 func (g *gate) join(w *waiter) {
 	w.joined = time.Now()
-	w.flow, w.followsAnother = g.queue.tenants.flowOf(w.joined, w.call), w.joined.Sub(g.endedAt) < time.Minute
+	w.flow, w.followsAnother = g.queue.tenants.flowOf(w.call), w.joined.Sub(g.endedAt) < time.Minute
 	g.arrivals.add(w.joined)
+	g.callers.note(w.joined, g.queue.len+g.inFlight+1)
 	a := w.attemptAt(w.joined)
 	w.tokens = a.Cost
 	if d := g.keeper.Refusal(a); d.Refusal != "" {
@@ -157,10 +159,11 @@ func (g *gate) tellOfPause() {
 	if b.Began.Equal(g.pause.began) && b.Failing(v.Now) == g.pause.failing {
 		return
 	}
+	flipped := b.Failing(v.Now) != g.pause.failing
 	g.pause = pauseSeen{b.Began, b.Failing(v.Now)}
 	end := time.Now().Add(b.Until.Sub(v.Now))
 	for w := range g.queue.all {
-		if last := earliest(earliest(w.deadline(), w.waitEnd()), g.giveUpAt(v, w.call)); w.movable || !last.IsZero() && last.Before(end) {
+		if last := earliest(earliest(w.deadline(), w.waitEnd()), g.giveUpAt(v, w.call)); flipped && w.movable || !last.IsZero() && last.Before(end) {
 			w.wake()
 		}
 	}

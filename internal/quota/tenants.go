@@ -30,12 +30,12 @@ type tenants struct {
 	byName     map[string]*tenant
 	queued     ranked.Heap[int, *tenant] // the one with most in the queue first
 	idle       ranked.Heap[int, *tenant] // in the order in which they fell idle
-	last       *tenant                   // whose attempt came last
-	switchedAt time.Time                 // when an attempt last followed another tenant's
+	last       *tenant                   // whose attempt was last to come or go
+	switchedAt time.Time                 // when that last changed
 }
 
 // flowOf returns the flow in which an attempt of c would wait.
-func (ts *tenants) flowOf(now time.Time, c Call) *flow {
+func (ts *tenants) flowOf(c Call) *flow {
 	t := ts.byName[c.Tenant]
 	if t == nil {
 		if ts.idle.Len() >= maxIdleTenants {
@@ -47,10 +47,7 @@ func (ts *tenants) flowOf(now time.Time, c Call) *flow {
 		ts.byName[t.Name] = t
 		ts.idle.Set(&t.place, t, 0)
 	}
-	if ts.last != nil && ts.last != t {
-		ts.switchedAt = now
-	}
-	if ts.last = t; t.flows[c.Lane] == nil {
+	if t.flows[c.Lane] == nil {
 		t.flows[c.Lane] = &flow{tenant: t}
 	}
 	return t.flows[c.Lane]
@@ -58,7 +55,10 @@ func (ts *tenants) flowOf(now time.Time, c Call) *flow {
 
 // count changes the numbers of t's attempts that are queued and in flight.
 func (ts *tenants) count(t *tenant, queued, inFlight int) {
-	if t.Queued > 0 {
+	if ts.last != nil && ts.last != t {
+		ts.switchedAt = time.Now()
+	}
+	if ts.last = t; t.Queued > 0 {
 		ts.queued.Remove(&t.place)
 	} else {
 		ts.idle.Remove(&t.place)

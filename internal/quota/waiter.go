@@ -98,10 +98,10 @@ func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	if timeout := cmp.Or(a.Timeout, g.patience.likelyTimeout(now, g.heldAt, w)); timeout > 0 {
 		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Age: now.Sub(w.call.Began)}
 		if w.followsAnother {
-			a.Haste.Callers = g.queue.len + g.inFlight
+			a.Haste.Callers = g.callers.most
 		}
 	}
-	if a.Queued && g.inFlight == 0 && w.queued() {
+	if a.Queued && g.inFlight == 0 && w.flow.next(nil) == w {
 		for next := w.flow.next(w); next != nil && len(a.Behind) < lookAhead; next = w.flow.next(next) {
 			a.Behind = append(a.Behind, g.estimator.Estimate(next.call.Size))
 		}

@@ -29,6 +29,7 @@ type Request struct {
 	length  int64 // of the body, as far as is known
 	url     *url.URL
 	payload payload
+	edits   []edit // to the payload, for a fallback
 }
 
 // Subject is the model, or failing that the agent, or failing that the route.
@@ -152,6 +153,9 @@ func (r *Request) getBody() (io.ReadCloser, error) {
 func (r *Request) body(b readCloser) io.ReadCloser {
 	if r.payload.size == 0 {
 		return http.NoBody
+	}
+	for _, e := range r.edits {
+		b.Reader = e.apply(b.Reader)
 	}
 	return &requestBody{readCloser: b, request: r}
 }
