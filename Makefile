@@ -83,4 +83,4 @@ bench-cost:
 	cd bench && go test -run '^$$' -bench Pause -benchtime 1x -count 5
 
 bench-redis:
-	cd bench && go test -run '^$$' -bench Redis -benchtime 2000x
+	cd bench && go test -run '^$$' -bench Redis -benchtime 1000x

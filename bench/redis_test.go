@@ -3,7 +3,10 @@ package bench
 import (
 	"context"
 	"fmt"
+	"net"
+	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
@@ -18,7 +21,62 @@ import (
 	"github.com/mistralrate/mistralrate/redisstore"
 )
 
-// scriptStats is how many scripts Redis has run, and the microseconds that they took.
+const (
+	callEvery = time.Second / 50 // the highest limit on record
+	apiTakes  = 200 * time.Millisecond
+)
+
+// BenchmarkRedis sends 50 calls a second to one quota, each through the next replica
+// and without waiting for earlier ones. It reports the time that sharing adds to a call.
+func BenchmarkRedis(b *testing.B) {
+	for _, roundTrip := range []time.Duration{0, 5 * time.Millisecond} {
+		for _, replicas := range []int{1, 4, 16} {
+			b.Run(fmt.Sprintf("away=%v/replicas=%d", roundTrip, replicas), func(b *testing.B) { benchmarkRedis(b, replicas, roundTrip) })
+		}
+	}
+	b.Run("away=5ms/replicas=16/budget", func(b *testing.B) {
+		benchmarkRedis(b, 16, 5*time.Millisecond, mistralrate.WithMonthlyBudget(1e12))
+	})
+}
+
+func benchmarkRedis(b *testing.B, replicas int, roundTrip time.Duration, opts ...mistralrate.Option) {
+	server := redistest.Start(b)
+	server.NeedReal()
+	body, admin, api := chatOf("m", 2000), server.Client(), answering(completion)
+	slowAPI := roundTripFunc(func(req *http.Request) (*http.Response, error) {
+		time.Sleep(apiTakes)
+		return api.RoundTrip(req)
+	})
+	transports := make([]*mistralrate.Transport, replicas)
+	for i := range transports {
+		store := redisstore.New(clientAt(b, server.Addr, roundTrip))
+		transports[i] = mistralrate.NewTransport(slowAPI, append(opts, mistralrate.WithStore(store), mistralrate.WithStoreRequired())...)
+		call(b, transports[i], body)
+	}
+	require.NoError(b, admin.ConfigResetStat(b.Context()).Err())
+
+	var calls sync.WaitGroup
+	added, start := make([]time.Duration, b.N), time.Now()
+	for i := range added {
+		time.Sleep(time.Until(start.Add(time.Duration(i) * callEvery)))
+		calls.Go(func() {
+			began := time.Now()
+			call(b, transports[i%replicas], body)
+			added[i] = time.Since(began) - apiTakes
+		})
+	}
+	calls.Wait()
+
+	slices.Sort(added)
+	trips, micros := scriptStats(b.Context(), admin)
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(added[b.N/2].Seconds()*1000, "median-ms")
+	b.ReportMetric(added[b.N*95/100].Seconds()*1000, "p95-ms")
+	b.ReportMetric(trips/float64(b.N), "trips/call")
+	b.ReportMetric(micros/float64(b.N), "redis-µs/call")
+}
+
+// scriptStats returns how many scripts Redis has run, and the microseconds that they took.
 func scriptStats(ctx context.Context, client *redis.Client) (calls, micros float64) {
 	if m := regexp.MustCompile(`cmdstat_eval:calls=(\d+),usec=(\d+)`).FindStringSubmatch(client.Info(ctx, "commandstats").Val()); m != nil {
 		calls, _ = strconv.ParseFloat(m[1], 64)
@@ -27,52 +85,30 @@ func scriptStats(ctx context.Context, client *redis.Client) (calls, micros float
 	return calls, micros
 }
 
-// BenchmarkRedis has replicas take turns on one quota: at 50 calls a second in
-// all, which is the highest limit on record, and then as fast as they can.
-func BenchmarkRedis(b *testing.B) {
-	for _, gap := range []time.Duration{time.Second / 50, 0} {
-		for _, replicas := range []int{1, 4, 32} {
-			b.Run(fmt.Sprintf("every=%v/replicas=%d", gap, replicas), func(b *testing.B) { benchmarkRedis(b, replicas, gap) })
-		}
-	}
+// clientAt returns a client whose every reply is late by roundTrip.
+func clientAt(b *testing.B, addr string, roundTrip time.Duration) *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: addr, Dialer: func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+		return &distantConn{Conn: conn, roundTrip: roundTrip}, err
+	}})
+	b.Cleanup(func() { _ = client.Close() })
+	return client
 }
 
-func benchmarkRedis(b *testing.B, replicas int, gap time.Duration) {
-	server := redistest.Start(b)
-	if !server.Real {
-		b.Skip("needs redis-server")
-	}
-	body, admin := chatOf("m", 2000), server.Client()
-	transports := make([]*mistralrate.Transport, replicas)
-	for i := range transports {
-		transports[i] = mistralrate.NewTransport(answering(completion), mistralrate.WithStore(redisstore.New(server.Client())), mistralrate.WithStoreRequired())
-		call(b, transports[i], body)
-	}
-	require.NoError(b, admin.ConfigResetStat(b.Context()).Err())
+type distantConn struct {
+	net.Conn
+	roundTrip time.Duration
+	asked     atomic.Bool
+}
 
-	var (
-		next, spent atomic.Int64
-		running     sync.WaitGroup
-	)
-	b.ResetTimer()
-	start := time.Now()
-	for _, transport := range transports {
-		running.Go(func() {
-			for i := next.Add(1); i <= int64(b.N); i = next.Add(1) {
-				time.Sleep(time.Until(start.Add(time.Duration(i) * gap)))
-				began := time.Now()
-				call(b, transport, body)
-				spent.Add(int64(time.Since(began)))
-			}
-		})
-	}
-	running.Wait()
+func (c *distantConn) Write(p []byte) (int, error) {
+	c.asked.Store(true)
+	return c.Conn.Write(p)
+}
 
-	n := float64(b.N)
-	trips, micros := scriptStats(b.Context(), admin)
-	b.ReportMetric(trips/n, "trips/call")
-	b.ReportMetric(micros/n, "redis-µs/call")
-	b.ReportMetric(float64(spent.Load())/n/1e6, "ms/call")
-	b.ReportMetric(n/b.Elapsed().Seconds(), "calls/s")
-	b.ReportMetric(float64(admin.StrLen(b.Context(), admin.RandomKey(b.Context()).Val()).Val()), "record-B")
+func (c *distantConn) Read(p []byte) (int, error) {
+	if c.asked.Swap(false) {
+		time.Sleep(c.roundTrip)
+	}
+	return c.Conn.Read(p)
 }

@@ -42,40 +42,48 @@ type Store struct {
 // stays the caller's to close.
 func New(client redis.UniversalClient) *Store { return &Store{client: client} }
 
-// An update that keeps losing to other replicas ends after this many timeouts.
-const contentionTimeouts = 4
+const (
+	// An update that keeps losing to other replicas ends after this many timeouts.
+	contentionTimeouts = 4
+	// turnPoll is the longest sleep before an update asks for the turn again.
+	turnPoll = 4 * time.Millisecond
+)
 
-// Both scripts take the value's key and its turn's. A replica that has lost a
-// race claims the turn, and until it writes, others lose. The update that began
-// first keeps the turn, so a replica far from Redis is not starved by near ones.
+// The scripts take the value's key and its turn's. An update that has lost a race takes
+// the turn, and until it writes, others lose. So it wins its next try, however far from Redis it is.
 //
 // ARGV[1] names an update by when it began, in microseconds. The scripts are short
 // and are sent whole, so loading them never costs a round trip.
 const (
-	// read claims the turn for ARGV[2] milliseconds, unless that is 0.
+	// read replies with the value and the time.
 	read = `
-local turn = redis.call('GET', KEYS[2])
-if ARGV[2] ~= '0' and (not turn or tonumber(ARGV[1]) <= tonumber(turn)) then
-	redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
-end
 local now = redis.call('TIME')
 return {redis.call('GET', KEYS[1]) or '', tostring(now[1]), tostring(now[2])}
 `
-	// swap writes ARGV[3], unless it is empty, if the value's SHA-1 is ARGV[2]. ARGV[5]
-	// counts its sendings: if it is resent and its write is there, only the reply was lost.
+	// takeTurn holds the turn for ARGV[2] milliseconds and reads, or replies 'busy'. Taking the
+	// turn from its holder wastes that one's try, so only an update that is 100 ms older does.
+	takeTurn = `
+local holder = redis.call('GET', KEYS[2])
+if holder and holder ~= ARGV[1] and tonumber(holder) < tonumber(ARGV[1]) + 100000 then
+	return {'busy'}
+end
+redis.call('SET', KEYS[2], ARGV[1], 'PX', ARGV[2])
+` + read
+	// swap writes ARGV[4], unless it is empty, if the value's SHA-1 is ARGV[3], and otherwise goes on as takeTurn.
+	// ARGV[6] counts its sendings: if it is resent and its write is there, only the reply was lost.
 	swap = `
 local value, turn = redis.call('GET', KEYS[1]) or '', redis.call('GET', KEYS[2])
-if ARGV[3] ~= '' and (ARGV[5] == '1' or value ~= ARGV[3]) then
-	if (turn and turn ~= ARGV[1]) or redis.sha1hex(value) ~= ARGV[2] then
-		return {'lost'}
+local needed = ARGV[4] ~= '' and (ARGV[6] == '1' or value ~= ARGV[4])
+if not needed or (not turn or turn == ARGV[1]) and redis.sha1hex(value) == ARGV[3] then
+	if needed then
+		redis.call('SET', KEYS[1], ARGV[4], 'PX', ARGV[5])
 	end
-	redis.call('SET', KEYS[1], ARGV[3], 'PX', ARGV[4])
+	if turn == ARGV[1] then
+		redis.call('DEL', KEYS[2])
+	end
+	return {'done'}
 end
-if turn == ARGV[1] then
-	redis.call('DEL', KEYS[2])
-end
-return {'done'}
-`
+` + takeTurn
 )
 
 // sendings is an argument that tells how often the client has sent its command.
@@ -98,39 +106,41 @@ func (s *Store) Update(ctx context.Context, key string, change func(old []byte, 
 }
 
 func (s *Store) update(ctx context.Context, keys []string, change func([]byte, time.Time) ([]byte, time.Duration, error)) error {
+	start := time.Now()
+	reply, err := s.run(ctx, read, keys)
+	if err != nil {
+		return err
+	}
 	var (
-		began, claim int64
-		giveUp       time.Time
+		began  int64
+		giveUp = time.Now().Add(contentionTimeouts * s.timeout())
 	)
-	for lost := 0; ; lost++ {
-		start := time.Now()
-		reply, err := s.run(ctx, read, keys, began, claim)
-		if err != nil {
-			return err
-		}
+	for hasTurn := false; ; hasTurn = true {
 		old, now, err := parseRead(reply)
 		if err != nil {
 			return err
 		}
 		began = cmp.Or(began, now.UnixMicro())
 		value, ttl, err := change(old, now)
-		if err != nil || value == nil && claim == 0 {
+		if err != nil || value == nil && !hasTurn {
 			return err
 		}
+		// The turn outlasts a try like this one, and costs little if we die holding it.
+		hold := 2*min(time.Since(start), s.timeout()).Milliseconds() + 20
 		sum := sha1.Sum(old)
-		reply, err = s.run(ctx, swap, keys, began, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()), new(sendings))
-		if err != nil || slices.Contains(reply, "done") {
+		start = time.Now()
+		reply, err = s.run(ctx, swap, keys, began, hold, hex.EncodeToString(sum[:]), value, max(1, ttl.Milliseconds()), new(sendings))
+		for err == nil && slices.Equal(reply, []string{"busy"}) && time.Now().Before(giveUp) {
+			time.Sleep(rand.N(turnPoll))
+			start = time.Now()
+			reply, err = s.run(ctx, takeTurn, keys, began, hold)
+		}
+		if err != nil || slices.Equal(reply, []string{"done"}) {
 			return err
 		}
-		if lost == 0 {
-			giveUp = time.Now().Add(contentionTimeouts * s.timeout())
-		} else if time.Now().After(giveUp) {
+		if !time.Now().Before(giveUp) {
 			return errors.New("other replicas kept writing first")
 		}
-		// The claim outlasts a try like this one, and costs little if we die holding it.
-		took := min(time.Since(start), s.timeout()) // it may have had to connect
-		claim = 2*took.Milliseconds() + 20
-		time.Sleep(rand.N(1 + min(took<<min(lost, 5), 20*time.Millisecond)))
 	}
 }
 
