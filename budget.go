@@ -63,7 +63,7 @@ type throttle struct {
 func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	logStore := func(err error) { c.telemetry.StoreChanged(err, c.storeRequired) }
 	settings := quota.Config{
-		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: logStore, MonthlyBudget: c.monthlyBudget},
+		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: logStore, SetAside: c.telemetry.SetAside, MonthlyBudget: c.monthlyBudget},
 		Policy: c.policyOf, MaxQueue: c.maxQueue, MaxWait: c.maxWait, MaxOutage: c.maxOutage, Threshold: c.alertThreshold,
 	}
 	if c.alert != nil || c.logger != nil {

@@ -2,16 +2,20 @@ package filestore
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"os"
 )
 
 const (
-	entrySuffix = ".quota"
+	entrySuffix   = ".quota"
+	damagedSuffix = ".damaged" // is added to the name of a file that has been set aside
 	// An entry's file is this line, with its expiry and its value's CRC-32, and then the value.
 	header = "mistralrate/1 expires=%d crc32=%08x\n"
 )
+
+var errDamaged = errors.New("the file is damaged")
 
 // An entry is what is stored for one key.
 type entry struct {
@@ -29,12 +33,16 @@ func readEntry(path string) (entry, error) {
 		return entry{}, err
 	}
 	var (
-		e   entry
-		sum uint32
+		e       entry
+		version int
+		sum     uint32
 	)
+	if _, err := fmt.Sscanf(string(data), "mistralrate/%d", &version); err == nil && version > 1 {
+		return entry{}, fmt.Errorf("%s has format version %d and is left alone: this release knows only 1", path, version)
+	}
 	_, e.value, _ = bytes.Cut(data, []byte("\n"))
 	if _, err := fmt.Fscanf(bytes.NewReader(data), header, &e.expires, &sum); err != nil || sum != crc32.ChecksumIEEE(e.value) {
-		return entry{}, fmt.Errorf("%s is damaged or of a later format, and is left alone: remove it to start afresh", path)
+		return entry{}, errDamaged
 	}
 	return e, nil
 }

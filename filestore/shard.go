@@ -3,11 +3,14 @@ package filestore
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
 const (
@@ -42,6 +45,9 @@ func (s shard) update(ctx context.Context, name string, change func([]byte, time
 	defer s.lock.release()
 
 	old, err := readEntry(s.path(name))
+	if errors.Is(err, errDamaged) {
+		return setAside(s.path(name))
+	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -56,6 +62,14 @@ func (s shard) update(ctx context.Context, name string, change func([]byte, time
 	}
 	s.sweep(now)
 	return nil
+}
+
+// setAside moves a damaged file out of the way, over any earlier one of its key.
+func setAside(path string) error {
+	if err := os.Rename(path, path+damagedSuffix); err != nil {
+		return fmt.Errorf("%w, and cannot be set aside: %w", errDamaged, err)
+	}
+	return fmt.Errorf("%w as %s", replica.ErrSetAside, path+damagedSuffix)
 }
 
 // replace syncs the draft before it takes the entry's place, or a power cut could

@@ -72,7 +72,9 @@ func prepare(dir string) (string, error) {
 // Update implements mistralrate.Store. It gives up when one holder has kept the
 // lock for 2 seconds, or when it has queued behind many for 10.
 //
-// A value stays readable past its ttl, until a sweep removes it.
+// A value stays readable past its ttl, until a sweep removes it. The update that
+// finds a damaged file sets it aside and fails, and the next starts afresh. A
+// transport logs that, and goes on at once.
 func (s *Store) Update(ctx context.Context, key string, change func(old []byte, now time.Time) ([]byte, time.Duration, error)) error {
 	if s == nil || s.shards == nil {
 		return errors.New("filestore: the store was not made by New")

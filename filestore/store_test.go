@@ -114,7 +114,7 @@ func TestTheDirectoryOutlastsAChangeOfDirectoryAndItsRemoval(t *testing.T) {
 	assert.Equal(t, "second", storetest.Get(t, open(t, filepath.Join(home, "state")), "budget"))
 }
 
-func TestADamagedFileIsReportedAndLeftAlone(t *testing.T) {
+func TestADamagedFileIsSetAside(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		dir := t.TempDir()
 		store, path := open(t, dir), filepath.Join(dir, budgetFile)
@@ -123,24 +123,39 @@ func TestADamagedFileIsReportedAndLeftAlone(t *testing.T) {
 		require.NoError(t, err)
 		require.Equal(t, "mistralrate/1 expires=946684801 crc32=79ac3c7b\n"+`{"tokens":1234}`, string(whole))
 
-		damaged := [][]byte{
-			make([]byte, len(whole)), bytes.Replace(whole, []byte("1234"), []byte("1284"), 1), bytes.Replace(whole, []byte("/1"), []byte("/2"), 1),
-		}
+		damaged := [][]byte{make([]byte, len(whole)), bytes.Replace(whole, []byte("1234"), []byte("1284"), 1)}
 		for n := range whole {
 			damaged = append(damaged, whole[:n])
 		}
 		for _, data := range damaged {
 			require.NoError(t, os.WriteFile(path, data, 0o600))
-			require.ErrorContains(t, storetest.Put(t.Context(), store, "budget", "new", month), path+" is damaged", "%q", data)
+			require.ErrorContains(t, storetest.Put(t.Context(), store, "budget", "new", month), "set aside as "+path+".damaged", "%q", data)
+			require.Empty(t, storetest.Get(t, store, "budget"))
 		}
-		for range 2 { // sweeps
-			time.Sleep(month)
-			fill(t, store, "other", month)
-		}
-		left, err := os.ReadFile(path)
-		require.NoError(t, err)
-		assert.Equal(t, damaged[len(damaged)-1], left)
+		assertOutlastsSweeps(t, store, path+".damaged", damaged[len(damaged)-1])
 	})
+}
+
+func TestAFileOfALaterFormatIsLeftAlone(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		store, path, later := open(t, dir), filepath.Join(dir, budgetFile), []byte("mistralrate/2 expires=0\nvalue")
+		require.NoError(t, storetest.Put(t.Context(), store, "budget", "value", month))
+		require.NoError(t, os.WriteFile(path, later, 0o600))
+		require.ErrorContains(t, storetest.Put(t.Context(), store, "budget", "new", month), path+" has format version 2")
+		assertOutlastsSweeps(t, store, path, later)
+	})
+}
+
+func assertOutlastsSweeps(t *testing.T, store *filestore.Store, path string, want []byte) {
+	t.Helper()
+	for range 2 {
+		time.Sleep(month)
+		fill(t, store, "other", month)
+	}
+	left, err := os.ReadFile(path)
+	require.NoError(t, err)
+	assert.Equal(t, want, left)
 }
 
 func TestExpiredFilesAreSwept(t *testing.T) {

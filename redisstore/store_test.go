@@ -106,6 +106,16 @@ func TestSpendSurvivesARedisRestartAndIsAddedOnce(t *testing.T) {
 	assert.EqualValues(t, 16*storetest.CallCost, newcomer.Stats().MonthTokens)
 }
 
+func TestASpentBudgetRefusesWhileRedisIsFull(t *testing.T) {
+	server, budget := redistest.Start(t), mistralrate.WithMonthlyBudget(2*storetest.CallCost+5)
+	server.NeedReal()
+	storetest.Burst(t, 2, replica(server, unlimited(), budget))
+	require.NoError(t, server.Client().ConfigSet(t.Context(), "maxmemory", "1").Err())
+	newcomer := replica(server, unlimited(), budget)
+	storetest.AssertMonthSpent(t, newcomer)
+	assert.Contains(t, newcomer.Stats().StoreError, "OOM")
+}
+
 // distant is a connection whose every reply is late.
 type distant struct{ net.Conn }
 

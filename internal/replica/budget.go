@@ -190,7 +190,7 @@ func (b *Budget) syncOnce() error {
 
 	var granted int64
 	grants := make([][]ledger.Decision, len(claims))
-	err := b.link.site.Store.Update(context.Background(), b.link.key, func(old []byte, stored time.Time) ([]byte, time.Duration, error) {
+	err := b.link.site.update(b.link.key, func(old []byte, stored time.Time) ([]byte, time.Duration, error) {
 		if err := r.open(old, stored); err != nil {
 			return nil, 0, err
 		}
@@ -208,10 +208,11 @@ func (b *Budget) syncOnce() error {
 
 	b.mu.Lock()
 	if err != nil {
-		b.link.fail(err)
+		b.link.fail(&r, &b.month, err)
 		b.others, b.claims = 0, nil
 	} else {
-		b.month, b.clock, b.others = b.link.commit(&r), r.clock, r.others.Reserved
+		b.link.commit(&r, &b.month)
+		b.clock, b.others = r.clock, r.others.Reserved
 		b.reserved += granted
 		for i, c := range claims {
 			c.grants = grants[i]

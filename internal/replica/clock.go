@@ -53,7 +53,10 @@ func (c clock) follow(stored time.Time, r *record, inUse bool) clock {
 func calendarOf(here, steady, stored time.Time, month ledger.Month) time.Duration {
 	if d := steady.Sub(here); d.Abs() <= ledger.Day {
 		if here.Before(month.End) && !steady.Before(month.End) {
-			return 0 // ending a month erases it, so both clocks must agree
+			return 0 // a month ends only when both clocks agree
+		}
+		if here.Before(startOf(month)) && stored.Before(startOf(month)) && !steady.Before(startOf(month)) {
+			return 0 // a wrong clock has begun the month too early
 		}
 		return d
 	}

@@ -15,6 +15,7 @@ const (
 	pollEvery    = 100 * time.Millisecond // while waiting on another replica
 	refreshEvery = 500 * time.Millisecond // while waiting on the clock
 	renewEvery   = loadLife / 3           // while attempts are in flight
+	lingerFor    = 20 * time.Millisecond  // after a good answer, so that the end of its call can share the sync
 	retryEvery   = time.Second            // while the store fails
 	retryFor     = time.Hour              // after the last call; then only for spend that it lacks,
 	retryIdle    = time.Minute            // and this often
@@ -98,20 +99,28 @@ func (k *link) run() {
 	}
 }
 
-// commit takes in a round that the store has accepted, and returns the month
-// with what has been spent here since the round began.
-func (k *link) commit(r *round) ledger.Month {
+// commit takes in a round that the store has accepted, and updates the owner's month.
+func (k *link) commit(r *round, month *ledger.Month) {
 	k.err, k.acked, k.seen = nil, r.spent, r.record.sighting(r.clock.steady)
 	k.owed -= r.owed
-	today, month := r.clock.today(), k.seen.month
-	k.spent.Advance(today)
-	k.acked.Advance(today)
-	month.Add(today, k.spent.Tokens-k.acked.Tokens)
-	return month
+	k.spent.Advance(r.clock.today())
+	k.acked.Advance(r.clock.today())
+	k.readMonth(r, month)
 }
 
-func (k *link) fail(err error) {
+// readMonth sets month to the one that r has read, plus what has been spent here since r began.
+func (k *link) readMonth(r *round, month *ledger.Month) {
+	today := r.clock.today()
+	*month = r.record.Ledger.Month
+	month.Add(today, tokensOf(k.spent, today)-tokensOf(r.spent, today))
+}
+
+// fail takes in a round that has failed. A store that is full can still be read, and then its month counts.
+func (k *link) fail(r *round, month *ledger.Month, err error) {
 	k.err, k.failedAt = err, time.Now()
+	if r.record != nil {
+		k.readMonth(r, month)
+	}
 	if k.next != nil {
 		close(k.next)
 		k.next = nil

@@ -18,14 +18,12 @@ const recordVersion = 1
 const (
 	// A replica's load counts for this long after it was last heard from.
 	loadLife = 15 * time.Second
-	// And its place in line for this long.
-	turnLife = 1500 * time.Millisecond
 	// Silent replicas are remembered, up to a number, so that spend is added once.
 	replicaLife = ledger.Day
 	maxSilent   = 64
 )
 
-// A record is a quota, or the budget, as the store holds it. docs/stores.md describes it.
+// A record is a quota, or the budget, as the store holds it. docs/design-store.md describes it.
 type record struct {
 	Version int `json:"version"`
 	Ledger  struct {
@@ -36,6 +34,8 @@ type record struct {
 	} `json:"ledger"`
 	Limits      []ledger.Limit   `json:"limits,omitempty"`
 	Replicas    map[string]entry `json:"replicas"`
+	Passes      passes           `json:"passes,omitzero"`
+	OtherMonths []ledger.Month   `json:"other_months,omitempty"` // the one that was left last comes first
 	ClockOffset time.Duration    `json:"clock_offset,omitempty"` // the record's times less the store's
 
 	// Epoch is new each time that the record is created. Restored is the part of
@@ -53,10 +53,10 @@ type record struct {
 // An entry is one replica's part in a record. It is written whole each time,
 // so a write that is lost or repeated does no harm.
 type entry struct {
-	Seen    time.Time    `json:"seen"`
-	Load    ledger.Load  `json:"load,omitzero"`
-	Waiting time.Time    `json:"waiting,omitzero"` // since when its next attempt has waited
-	Spent   ledger.Month `json:"spent,omitzero"`   // its part of the month
+	Seen  time.Time    `json:"seen"`
+	Load  ledger.Load  `json:"load,omitzero"`
+	Spent ledger.Month `json:"spent,omitzero"` // its part of the month
+	place
 }
 
 func decodeRecord(data []byte) (*record, error) {
@@ -109,18 +109,6 @@ func (r *record) loadOfOthers(now time.Time, id string) (load ledger.Load) {
 		}
 	}
 	return load
-}
-
-// owesTurn reports whether id, whose next attempt has waited for held, should
-// let another replica go first. Strict order would cost a poll for every call,
-// so only a replica that has waited much longer is owed its turn.
-func (r *record) owesTurn(now time.Time, id string, held time.Duration) bool {
-	for other, e := range r.Replicas {
-		if other != id && !e.Waiting.IsZero() && now.Sub(e.Seen) < turnLife && now.Sub(e.Waiting) > 2*held+250*time.Millisecond {
-			return true
-		}
-	}
-	return false
 }
 
 // forgetSilent drops entries, the oldest first. Their spend stays in the month.

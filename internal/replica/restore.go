@@ -21,22 +21,16 @@ func (r *record) sighting(now time.Time) sighting {
 	return sighting{now, r.Epoch, r.Ledger.Month, r.Ledger.Breaker.Began, maps.Clone(r.Replicas)}
 }
 
-func (e entry) spent(today time.Time) int64 {
-	e.Spent.Advance(today)
-	return e.Spent.Tokens
-}
-
 // restore puts back what r has lost of s: the month is at least the one seen, plus what has been spent since.
 func (r *record) restore(now, today time.Time, s sighting) {
 	month := &r.Ledger.Month
-	month.Advance(today)
 	s.month.Advance(today)
 	if !r.hasLost(now, today, s) {
 		return
 	}
 	total := s.month.Tokens + r.spentSince(today, s)
 	for id, then := range s.entries {
-		if then.spent(today) > r.Replicas[id].spent(today) {
+		if tokensOf(then.Spent, today) > tokensOf(r.Replicas[id].Spent, today) {
 			r.Replicas[id] = then
 		}
 	}
@@ -49,13 +43,12 @@ func (r *record) restore(now, today time.Time, s sighting) {
 // has been rolled back it is what each entry has gained, as a replica's spend only grows.
 func (r *record) spentSince(today time.Time, s sighting) (tokens int64) {
 	if r.Epoch != s.epoch && !s.at.IsZero() && !r.Created.Before(s.at) {
-		r.Restored.Advance(today)
-		return r.Ledger.Month.Tokens - r.Restored.Tokens
+		return r.Ledger.Month.Tokens - tokensOf(r.Restored, today)
 	}
 	for id, e := range r.Replicas {
 		// An older entry that s lacks had been forgotten, and is in its month.
 		if then, known := s.entries[id]; known || !s.at.IsZero() && !e.Seen.Before(s.at) {
-			tokens += max(0, e.spent(today)-then.spent(today))
+			tokens += max(0, tokensOf(e.Spent, today)-tokensOf(then.Spent, today))
 		}
 	}
 	return tokens
@@ -66,7 +59,7 @@ func (r *record) hasLost(now, today time.Time, s sighting) bool {
 		return true
 	}
 	for id, then := range s.entries {
-		if e, kept := r.Replicas[id]; e.spent(today) < then.spent(today) && (kept || !r.mayHaveForgotten(now, then)) {
+		if e, kept := r.Replicas[id]; tokensOf(e.Spent, today) < tokensOf(then.Spent, today) && (kept || !r.mayHaveForgotten(now, then)) {
 			return true
 		}
 	}

@@ -15,7 +15,7 @@ type round struct {
 	before     clock
 	clockInUse bool
 
-	record *record
+	record *record // nil until the store has been read
 	clock  clock
 	others ledger.Load
 	news   bool // the record has to be written, whatever becomes of our entry
@@ -39,10 +39,11 @@ func (r *round) open(old []byte, stored time.Time) (err error) {
 		r.record.Created = now
 	}
 	r.others = r.record.loadOfOthers(now, r.id)
+	r.record.turnTo(today)
 	r.record.restore(now, today, r.seen)
 
-	counted := max(r.record.Replicas[r.id].spent(today), entry{Spent: r.acked}.spent(today))
-	r.record.Ledger.Month.Tokens += max(0, entry{Spent: r.spent}.spent(today)-counted)
+	counted := max(tokensOf(r.record.Replicas[r.id].Spent, today), tokensOf(r.acked, today))
+	r.record.Ledger.Month.Tokens += max(0, tokensOf(r.spent, today)-counted)
 	r.news = r.record.ClockOffset != offset || r.record.Ledger.Month != month
 	return nil
 }
@@ -50,8 +51,8 @@ func (r *round) open(old []byte, stored time.Time) (err error) {
 // changes reports whether the record is worth writing with after as our entry.
 func (r *round) changes(after entry) bool {
 	before := r.record.Replicas[r.id]
-	return r.news || after.Load != before.Load || after.Waiting.IsZero() != before.Waiting.IsZero() ||
-		r.clock.steady.Sub(before.Seen) >= refreshEvery/2
+	moved := after.Waiting.IsZero() != before.Waiting.IsZero() || after.Priority != before.Priority
+	return r.news || moved || after.Load != before.Load || r.clock.steady.Sub(before.Seen) >= refreshEvery/2
 }
 
 // close returns the value to write, and for how long to keep it: a month's spend until that month is over.

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -13,11 +14,15 @@ type Store interface {
 	Update(ctx context.Context, key string, change func(old []byte, now time.Time) ([]byte, time.Duration, error)) error
 }
 
+// ErrSetAside is a store's error for a damaged value that it has moved away, so that the next update finds none.
+var ErrSetAside = errors.New("the damaged value has been set aside")
+
 // Config says where accounts are kept.
 type Config struct {
 	Store         Store           // nil for memory
 	StoreRequired bool            // refuse calls while it fails
 	StoreChanged  func(err error) // it has begun or ceased to fail; never called under a lock
+	SetAside      func(err error) // it has returned [ErrSetAside]; never called under a lock
 	MonthlyBudget int64           // zero for none
 }
 
@@ -47,6 +52,16 @@ func (s *Site) NewKeeper(name string, policy ledger.Policy, month ledger.Month, 
 		return k
 	}
 	return share(k, s, "quota:"+name)
+}
+
+// update is the store's, except that a damaged value which has been set aside is no failure.
+func (s *Site) update(key string, change func([]byte, time.Time) ([]byte, time.Duration, error)) error {
+	err := s.Store.Update(context.Background(), key, change)
+	if !errors.Is(err, ErrSetAside) {
+		return err
+	}
+	s.SetAside(err)
+	return s.Store.Update(context.Background(), key, change)
 }
 
 // StoreErr returns the error of some keeper whose last sync failed, or nil.

@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"context"
 	"encoding/json"
 	"time"
 
@@ -21,6 +20,7 @@ type quotaSync struct {
 	waiters  []Waiter
 	attempts []ledger.Attempt
 	grants   []ledger.Decision // the budget's, for the first attempts
+	turnSize int
 
 	result   accounts
 	value    []byte
@@ -40,7 +40,7 @@ func (k *shared) syncOnce() error {
 		s.grants, budgetErr = k.budget.claim(s.attempts)
 	}
 	if err == nil {
-		err = k.link.site.Store.Update(context.Background(), k.link.key, s.change)
+		err = k.link.site.update(k.link.key, s.change)
 	}
 
 	k.line.Lock()
@@ -53,7 +53,7 @@ func (k *shared) syncOnce() error {
 		}
 	}
 	if err != nil {
-		k.fail(err)
+		k.fail(s, err)
 		return err
 	}
 	k.commit(s)
@@ -68,7 +68,7 @@ func (k *shared) syncOnce() error {
 func (k *shared) begin() (s *quotaSync, mayGo bool, err error) {
 	s = &quotaSync{
 		round: k.link.newRound(k.clock), result: accounts{policy: k.policy},
-		load: k.ownLoad(), events: k.outbox, fallback: k.lastSeen, diverged: k.diverged,
+		load: k.ownLoad(), events: k.outbox, fallback: k.lastSeen, diverged: k.diverged, turnSize: k.turnSize,
 	}
 	k.outbox, k.diverged = nil, false
 	if s.diverged {
@@ -81,6 +81,7 @@ func (k *shared) begin() (s *quotaSync, mayGo bool, err error) {
 	if k.link.alone() {
 		return s, false, err // calls do not wait to see if the store is back
 	}
+	k.alarm.set(0) // the end of the sync sets it again
 	for w := range k.line.Waiters {
 		a := w.Attempt()
 		if len(s.attempts) > 0 {
@@ -108,9 +109,8 @@ func (s *quotaSync) change(old []byte, stored time.Time) (value []byte, ttl time
 		play(l, now)
 	}
 	l.Load = s.others.Plus(s.load)
-	waiting := s.decide(now)
-
-	after := entry{Load: l.Load.Minus(s.others), Waiting: waiting}
+	after := entry{place: s.decide(now)}
+	after.Load = l.Load.Minus(s.others)
 	if s.value = old; !s.changes(after) {
 		return nil, 0, nil
 	}
@@ -154,27 +154,37 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	return nil
 }
 
-// decide goes through the attempts until one must wait, and returns since when that one has.
-func (s *quotaSync) decide(now time.Time) (waiting time.Time) {
+var othersFirst = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
+
+// decide goes through the attempts until one must wait, and returns that one's place.
+func (s *quotaSync) decide(now time.Time) place {
 	s.admitted, s.verdicts = make([]ledger.Attempt, len(s.attempts)), nil
+	passes, rivals := &s.record.Passes, s.record.rivals(now, s.id)
 	for i, a := range s.attempts {
+		own := placeOf(now, a)
+		turn := own
+		if i < s.turnSize {
+			turn.Waiting = now.Add(-s.attempts[0].Held) // it shares the turn of the first
+		}
+		a.Overdue = a.Overdue || passes.overdue(a.Lane)
 		d := s.result.check(now, a)
-		if d.Refusal == "" && s.record.owesTurn(now, s.id, a.Held) {
-			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
+		if d.Goes() && passes.mustYield(now, turn, rivals) {
+			d = othersFirst
 		}
 		if i < len(s.grants) {
 			d = d.And(s.grants[i])
 		} else if d.Goes() {
-			return now.Add(-a.Held) // the next sync will ask the budget
+			return own // the next sync will ask the budget
 		}
 		switch s.verdicts = append(s.verdicts, d); {
 		case d.Goes():
 			s.admitted[i] = s.result.ledger.Admit(now, s.result.policy, a)
+			passes.count(a.Lane, rivals)
 		case d.Refusal == "":
-			return now.Add(-a.Held)
+			return own
 		}
 	}
-	return time.Time{}
+	return place{}
 }
 
 // commit makes the stored ledger the keeper's own, and acts on the verdicts.
@@ -182,7 +192,8 @@ func (k *shared) commit(s *quotaSync) {
 	// Attempts may have begun or ended here during the sync.
 	load := s.result.ledger.Load.Plus(k.ownLoad().Minus(s.load))
 	k.ledger, k.clock, k.others, k.lastSeen = s.result.ledger, s.clock, s.others, s.value
-	k.month, k.ledger.Load = k.link.commit(&s.round), load
+	k.link.commit(&s.round, &k.month)
+	k.ledger.Load = load
 	for _, play := range k.outbox {
 		play(&k.ledger, k.clock.now())
 	}
@@ -195,6 +206,7 @@ func (k *shared) commit(s *quotaSync) {
 			GiveBack(k, s.admitted[i])
 		case !d.Goes() && s.waiters[i].Hold(d, nil):
 			wait = d.Wait
+			k.resizeTurn(i, d)
 		}
 	}
 	if len(k.outbox) > 0 || wait == 0 && k.line.Head() != nil {
@@ -203,9 +215,20 @@ func (k *shared) commit(s *quotaSync) {
 	k.wakeIn(wait)
 }
 
+// resizeTurn follows a sync that has stopped at the nth attempt, for d. Turns grow while they end
+// with room to spare, so that a slow store keeps up. They shrink when room runs out, so that it is shared evenly.
+func (k *shared) resizeTurn(n int, d ledger.Decision) {
+	switch {
+	case d != othersFirst:
+		k.turnSize = max(1, k.turnSize/2)
+	case n >= k.turnSize:
+		k.turnSize = min(2*k.turnSize, MaxBatch)
+	}
+}
+
 // fail leaves the keeper to itself. Other replicas' attempts will end unseen, so they are dropped.
-func (k *shared) fail(err error) {
-	k.link.fail(err)
+func (k *shared) fail(s *quotaSync, err error) {
+	k.link.fail(&s.round, &k.month, err)
 	k.ledger.Load, k.others = k.ownLoad(), ledger.Load{}
 	k.outbox, k.diverged = nil, true
 	k.Serve()

@@ -10,6 +10,9 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"github.com/mistralrate/mistralrate"
 )
 
 // CallCost is what mistraltest.DefaultReply charges for [Request].
@@ -47,4 +50,13 @@ func Burst[T http.RoundTripper](t *testing.T, n int, replicas ...T) {
 		})
 	}
 	calls.Wait()
+}
+
+// AssertMonthSpent checks that a call is refused for the month's spend.
+func AssertMonthSpent(t *testing.T, transport http.RoundTripper) {
+	t.Helper()
+	_, err := Call(t.Context(), transport)
+	var refused *mistralrate.RefusedError
+	require.ErrorAs(t, err, &refused)
+	assert.Equal(t, mistralrate.ReasonMonthSpent, refused.Reason)
 }

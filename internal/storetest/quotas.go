@@ -80,10 +80,7 @@ func month(limit mistralrate.Option) func(*testing.T, fleet) {
 		replicas := start(mistraltest.NewServer(mistraltest.Config{}), limit)
 		Burst(t, 20, replicas...)
 		for _, r := range replicas {
-			_, err := Call(t.Context(), r)
-			var refused *mistralrate.RefusedError
-			require.ErrorAs(t, err, &refused)
-			assert.Equal(t, mistralrate.ReasonMonthSpent, refused.Reason)
+			AssertMonthSpent(t, r)
 			assert.EqualValues(t, 20*CallCost, r.Stats().MonthTokens)
 		}
 	}

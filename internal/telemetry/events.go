@@ -101,3 +101,8 @@ func (r *Recorder) StoreChanged(err error, refusing bool) {
 	}
 	r.log.write(context.Background(), slog.LevelError, "the store failed, and quotas are not shared", slog.Any("error", err), slog.Bool("refusing", refusing))
 }
+
+// SetAside logs that the store has moved a damaged value away.
+func (r *Recorder) SetAside(err error) {
+	r.log.write(context.Background(), slog.LevelError, "a stored quota was damaged, and starts afresh", slog.Any("error", err))
+}
