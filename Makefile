@@ -79,7 +79,7 @@ bench-quota:
 	cd bench && go test -timeout 2h -peers -chart ../docs/chart.svg
 
 bench-cost:
-	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models' -benchmem -count 5
+	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models|Tenants' -benchmem -count 5
 	cd bench && go test -run '^$$' -bench Pause -benchtime 1x -count 5
 
 bench-redis:
