@@ -60,6 +60,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		best    outcome // the failure to return if no model does better
 		hopeful bool    // that failure will be retried
 		why     string  // the call's own model will not do
+		blamed  bool    // that model has shown the input to be at fault, so a fallback's failure is not retried
 	)
 	for {
 		c := t.describe(ctx, call, p, own)
@@ -82,7 +83,9 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 
 		why = cmp.Or(why, wait.Trouble)
 		sent, out := time.Now(), t.sendAs(models[wait.Choice], why, lease, req, call, p)
-		if out.movedTo != "" && out.failed() && (!out.worthRetrying() || time.Since(sent)>>maxDoublings > t.minBackoff) {
+		if out.movedTo == "" {
+			why, blamed = out.cause, !out.hopeless && !out.worthRetrying()
+		} else if out.final = blamed; out.failed() && (!out.worthRetrying() || time.Since(sent)>>maxDoublings > t.minBackoff) {
 			// A fallback that fails for good, or takes longer to fail than any backoff, is not asked again.
 			out.progress = out.progress.with(own.KeyFor(out.movedTo), standing{unfit: true})
 		}
@@ -91,9 +94,6 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		if !out.safeToResend(call) || ctx.Err() != nil || !out.movesCall(retried) {
 			best.discard()
 			return out
-		}
-		if out.movedTo == "" {
-			why = out.cause
 		}
 		if out.keep(); !hopeful && (retried || out.movedTo == "" || p.attempts > p.maxRetries && best.lease == nil) {
 			best, out, hopeful = out, best, retried

@@ -1,6 +1,7 @@
 package behaviour_test
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"net/http"
@@ -127,6 +128,17 @@ func TestARowOfBadInputsLosesNoGoodCall(t *testing.T) {
 			got := row.run(t, mistralrate.NewTransport(failingBadInputs(step{status: c.status, takes: lag})))
 			assert.Zero(t, got.lost)
 			assert.Less(t, got.took-time.Duration((200-c.length)/c.workers)*served.takes, c.mostDelay)
+		})
+	}
+}
+
+func TestProbesThatExpireDoNotHideARecovery(t *testing.T) {
+	for _, deadline := range []time.Duration{30 * time.Second, 36 * time.Second, 42 * time.Second} {
+		simulate(t, deadline.String(), func(t *testing.T) {
+			const gap = 100 * time.Millisecond
+			outage := deadline + time.Second
+			lost := arrivals(mistralrate.NewTransport(failingUntil(outage, noDial)), 800, gap, func() context.Context { return within(t, deadline) })
+			assert.Less(t, time.Duration(lost)*gap, 15*time.Second)
 		})
 	}
 }

@@ -83,3 +83,14 @@ func TestFallbacksLeaveACallItsRetries(t *testing.T) {
 		})
 	}
 }
+
+func TestAFallbackDoesNotProlongABadInput(t *testing.T) {
+	took := map[bool]time.Duration{}
+	for fallback, opt := range map[bool]mistralrate.Option{false: {}, true: toSpare} {
+		synctest.Test(t, func(t *testing.T) {
+			someBad := job{calls: 300, workers: 3, bad: func(i int) bool { return i%20 == 5 }}
+			took[fallback] = someBad.run(t, mistralrate.NewTransport(failingBadInputs(unavailable), opt)).took
+		})
+	}
+	assert.Less(t, took[true], took[false]*3/2)
+}

@@ -28,7 +28,7 @@ type Evidence struct {
 	// Unexplained has the times at which calls were first sent and failed after that.
 	Unexplained []time.Time `json:"unexplained,omitempty"`
 
-	// Retries is the mean number of failures that recent calls had before they were served.
+	// Retries is about how many failures recent calls had before they were served. It errs on the high side.
 	Retries float64 `json:"retries,omitempty"`
 	// Of so many recent Calls, so many Failed at first while the server was up.
 	Calls  float64 `json:"calls,omitempty"`
@@ -40,8 +40,11 @@ const (
 	luckOdds = 30_000
 	// mostRetries bounds Retries, and with it the attempts that luck explains, at about 100.
 	mostRetries = 9
-	// Retries follows the last few calls, since flakiness starts suddenly. Bad inputs are counted over many.
-	retriesMemory, callsMemory = 8, 256
+	// Retries rises within a few calls, since flakiness starts suddenly. It falls
+	// over more, since the calls of a burst that need no retry are answered first.
+	riseMemory, fallMemory = 8.0, 32.0
+	// callsMemory is over how many calls bad inputs are counted.
+	callsMemory = 256
 	// maxUnexplained calls are proof enough of an outage.
 	maxUnexplained = 16
 
@@ -74,7 +77,8 @@ func (e *Evidence) served(a Attempt, endsOutage bool) {
 	const kept = 1 - 1.0/callsMemory
 	failed := float64(before - len(e.Unexplained))
 	e.Calls, e.Failed = kept*e.Calls+failed+1, kept*e.Failed+failed
-	e.Retries += (float64(a.Failures) - e.Retries) / retriesMemory
+	change := float64(a.Failures) - e.Retries
+	e.Retries += max(change/riseMemory, change/fallMemory)
 }
 
 // failed notes a failure, and reports whether it points to the server. It does

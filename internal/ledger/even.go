@@ -45,6 +45,7 @@ func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration 
 type Haste struct {
 	Timeout time.Duration // stated, or learnt from callers who hung up
 	MaxWait time.Duration // the part of it that the answer does not need
+	Takes   time.Duration // the mean time of an answer
 	Age     time.Duration // of the call
 	Callers int           // queued and in flight, if they may be workers who will come back for more
 }
@@ -71,5 +72,5 @@ func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration
 	case round > pace*h.Timeout.Seconds():
 		return 0 // No pace would serve them all.
 	}
-	return h.bound(rule.Leaves(now, limit-pending, min(turnMargin*round/h.MaxWait.Seconds(), pace)))
+	return h.bound(rule.Leaves(now, limit-pending, min(turnMargin*round/(h.MaxWait+h.Takes).Seconds(), pace)))
 }

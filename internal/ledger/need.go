@@ -38,7 +38,7 @@ type need struct {
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 	n := need{lane: a.Lane, queued: a.Queued, pressed: a.Queued || a.Pressed, yieldsTo: a.YieldsTo, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
-	if a.Overdue {
+	if a.Overdue || m.cannotWait(a) { // Room is not kept for more urgent calls at the price of this one.
 		n.lane = 0
 	}
 	switch kindOf(m.Resource) {

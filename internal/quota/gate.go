@@ -56,7 +56,7 @@ func (g *gate) head() *waiter {
 	// So the probe is an untried call, from each end of the queue by turns.
 	if b := &v.Ledger.Breaker; b.Inferred && b.State(v.Now) == breaker.Probing {
 		for f := range g.queue.firstFlows {
-			if probe := f.untried(b.Strikes%2 == 1); probe != nil {
+			if probe := f.untried(g.queue.sends%2 == 1); probe != nil {
 				return probe
 			}
 		}

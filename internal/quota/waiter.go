@@ -96,7 +96,7 @@ func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 		a.Timeout = deadline.Sub(w.call.Began)
 	}
 	if timeout := cmp.Or(a.Timeout, g.patience.likelyTimeout(now, g.heldAt, w)); timeout > 0 {
-		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Age: now.Sub(w.call.Began)}
+		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Takes: g.patience.takes, Age: now.Sub(w.call.Began)}
 		if w.followsAnother {
 			a.Haste.Callers = g.callers.most
 		}
