@@ -64,8 +64,8 @@ func (r *report) worthRetrying() bool {
 		return false
 	}
 	suspicion, finding := r.Suspicion, r.outlook.Finding
-	if r.cause == causeDial || suspicion == breaker.InputLikely && finding.Awaited {
-		suspicion = breaker.InputPossible // The address may be wrong, or those answers may show that retries work.
+	if r.cause == causeDial || suspicion == breaker.InputLikely && finding.InCompany {
+		suspicion = breaker.InputPossible // The address may be wrong, or the 500 may be the server's fault.
 	}
 	least := leastAttempts[suspicion]
 	if r.progress.maxRetries != noMaxRetries && r.Suspicion != breaker.InputLikely {

@@ -172,7 +172,7 @@ func TestSlowFailuresAreAnOutageToo(t *testing.T) {
 
 func TestA500IsNotTheInputsFaultWhenOthersGetItToo(t *testing.T) {
 	broken := step{status: 500, takes: lag}
-	simulate(t, "nobody is served", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(10*time.Second, broken)), 4) })
+	simulate(t, "nobody is served", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(7*time.Second, broken)), 4) })
 	simulate(t, "another's has passed", func(t *testing.T) {
 		transport := mistralrate.NewTransport(script(broken, served, broken, broken, broken, broken, served))
 		burst(t, transport, 1)

@@ -50,9 +50,8 @@ const (
 
 	// evenOddsWait is how long a call waits for a server that is as likely to be down as not.
 	evenOddsWait = 2 * time.Second
-	// Inputs that get a 500 often come in rows, so only the first four add to the wait, and only a little.
-	// Once there are maxUnexplained of them, they may pass for an outage for longestLikelyInputRun.
-	waitPerLikelyInput, longestLikelyInputRun = 3 * time.Second, 4 * time.Minute
+	// longestLikelyInputRun is how long nothing but 500s may pass for an outage. They often come from a row of bad inputs.
+	longestLikelyInputRun = 4 * time.Minute
 )
 
 // A History is what a call's earlier attempts have met on one quota. It is zero for a first attempt.
@@ -61,6 +60,7 @@ type History struct {
 	Failures  int       // other failures, less those before the end of an outage
 	FirstSent time.Time // when the first of those was sent
 	LastSent  time.Time // when the last attempt was
+	RunLength int       // the failures of all calls in a row, as of its last
 	InOutage  bool      // the last failure came while the breaker was failing
 }
 
@@ -112,7 +112,7 @@ type Finding struct {
 	History        // for the call's next attempt
 	BadLuck   int  // the most failures in a row that chance explains
 	MayBeDown bool // it is too soon to rule out an outage
-	Awaited   bool // nobody has been served since its last try, but answers to others are on their way
+	InCompany bool // nobody has been served since its last try, and other calls have failed or are in flight
 }
 
 // Judge weighs the failure of a. Call it after [Breaker.Failed].
@@ -122,13 +122,17 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool
 	if othersServed && h.InOutage {
 		h.Failures = 0
 	}
-	h.LastSent, h.InOutage = a.Sent, b.Failing(now)
+	othersFailed := b.Run.Failures > h.RunLength+1
+	h.LastSent, h.RunLength, h.InOutage = a.Sent, b.Run.Failures, b.Failing(now)
 	if f.Cause != Capacity && f.Cause != Outage {
 		h.Limited++
 	} else if h.Failures++; h.FirstSent.IsZero() {
 		h.FirstSent = a.Sent
 	}
-	return Finding{History: h, BadLuck: e.badLuck(), MayBeDown: !othersServed && b.mayBeDown(now, f), Awaited: !othersServed && othersInFlight}
+	return Finding{
+		History: h, BadLuck: e.badLuck(),
+		MayBeDown: !othersServed && b.mayBeDown(now, f), InCompany: !othersServed && (othersFailed || othersInFlight),
+	}
 }
 
 // mayBeDown reports whether the run of failures is still young for the odds of an outage.
@@ -143,10 +147,8 @@ func (b *Breaker) mayBeDown(now time.Time, f Failure) bool {
 		return true
 	case k < 2:
 		return false
-	case s == InputLikely && k < maxUnexplained:
-		return age < time.Duration(min(k, 4))*waitPerLikelyInput
 	case s == InputLikely:
-		return age < longestLikelyInputRun
+		return k >= maxUnexplained && age < longestLikelyInputRun
 	}
 	return k >= maxUnexplained || age.Seconds() < evenOddsWait.Seconds()*math.Pow(b.Evidence.failingShare(), float64(1-k))
 }
