@@ -15,7 +15,6 @@ const (
 	pollEvery    = 100 * time.Millisecond // while waiting on another replica
 	refreshEvery = 500 * time.Millisecond // while waiting on the clock
 	renewEvery   = loadLife / 3           // while attempts are in flight
-	lingerFor    = 20 * time.Millisecond  // after a good answer, so that the end of its call can share the sync
 	retryEvery   = time.Second            // while the store fails
 	retryFor     = time.Hour              // after the last call; then only for spend that it lacks,
 	retryIdle    = time.Minute            // and this often

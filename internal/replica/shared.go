@@ -20,7 +20,6 @@ type shared struct {
 	outbox   []event     // at most three for each attempt that is in flight during one sync
 	diverged bool        // events have been dropped, so the copy knows what the store does not
 	lastSeen []byte      // the record at the last sync
-	goodNews bool        // an attempt has just been accepted, which other replicas need not hear at once
 	turnSize int         // how many attempts may go in one turn while other replicas wait
 }
 
@@ -37,11 +36,6 @@ func share(l *local, site *Site, key string) *shared {
 func (k *shared) ownLoad() ledger.Load { return k.ledger.Load.Minus(k.others) }
 
 func (k *shared) Serve() {
-	linger := k.goodNews && k.link.err == nil && k.line.Head() == nil
-	if k.goodNews = false; linger {
-		k.alarm.set(lingerFor)
-		return
-	}
 	if k.link.ask() != nil && !k.link.alone() {
 		return
 	}
@@ -89,7 +83,6 @@ func (k *shared) Refusal(a ledger.Attempt) ledger.Decision {
 
 func (k *shared) Observe(a ledger.Attempt, answer ledger.Answer) {
 	k.local.Observe(a, answer)
-	k.goodNews = answer.Outcome.Accepted()
 	k.post(func(l *ledger.Ledger, now time.Time) { l.Observe(now, k.policy, a, answer) })
 }
 
