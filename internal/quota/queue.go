@@ -4,10 +4,11 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
 // maxPasses is how many attempts may pass the head of a lane before it goes.
-const maxPasses = 9
+const maxPasses = replica.MaxPasses
 
 // A queue has a lane for each priority. Within a lane, tenants' flows take fair shares.
 type queue struct {

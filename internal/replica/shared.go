@@ -20,14 +20,13 @@ type shared struct {
 	outbox   []event     // at most three for each attempt that is in flight during one sync
 	diverged bool        // events have been dropped, so the copy knows what the store does not
 	lastSeen []byte      // the record at the last sync
-	turnSize int         // how many attempts may go in one turn while other replicas wait
 }
 
 // An event is something that has happened to the copy, and has yet to happen to the stored ledger.
 type event func(l *ledger.Ledger, now time.Time)
 
 func share(l *local, site *Site, key string) *shared {
-	k := &shared{local: l, turnSize: 1}
+	k := &shared{local: l}
 	k.link = &link{site: site, key: key, id: newID(), lock: l.line, syncOnce: k.syncOnce, contribution: contribution{seen: sighting{month: l.month}}}
 	k.alarm.serve = k.Serve
 	return k

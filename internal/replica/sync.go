@@ -20,7 +20,6 @@ type quotaSync struct {
 	waiters  []Waiter
 	attempts []ledger.Attempt
 	grants   []ledger.Decision // the budget's, for the first attempts
-	turnSize int
 
 	result   accounts
 	value    []byte
@@ -68,7 +67,7 @@ func (k *shared) syncOnce() error {
 func (k *shared) begin() (s *quotaSync, mayGo bool, err error) {
 	s = &quotaSync{
 		round: k.link.newRound(k.clock), result: accounts{policy: k.policy},
-		load: k.ownLoad(), events: k.outbox, fallback: k.lastSeen, diverged: k.diverged, turnSize: k.turnSize,
+		load: k.ownLoad(), events: k.outbox, fallback: k.lastSeen, diverged: k.diverged,
 	}
 	k.outbox, k.diverged = nil, false
 	if s.diverged {
@@ -154,22 +153,18 @@ func (s *quotaSync) readLedger(now time.Time, created bool) error {
 	return nil
 }
 
-var othersFirst = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
-
 // decide goes through the attempts until one must wait, and returns that one's place.
 func (s *quotaSync) decide(now time.Time) place {
 	s.admitted, s.verdicts = make([]ledger.Attempt, len(s.attempts)), nil
 	passes, rivals := &s.record.Passes, s.record.rivals(now, s.id)
 	for i, a := range s.attempts {
 		own := placeOf(now, a)
-		turn := own
-		if i < s.turnSize {
-			turn.Waiting = now.Add(-s.attempts[0].Held) // it shares the turn of the first
-		}
+		// The attempts of one sync share the turn of the first, or a slow store could not keep up.
+		turn := place{now.Add(-s.attempts[0].Held), own.Priority}
 		a.Overdue = a.Overdue || passes.overdue(a.Lane)
 		d := s.result.check(now, a)
 		if d.Goes() && passes.mustYield(now, turn, rivals) {
-			d = othersFirst
+			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
 		}
 		if i < len(s.grants) {
 			d = d.And(s.grants[i])
@@ -206,24 +201,12 @@ func (k *shared) commit(s *quotaSync) {
 			GiveBack(k, s.admitted[i])
 		case !d.Goes() && s.waiters[i].Hold(d, nil):
 			wait = d.Wait
-			k.resizeTurn(i, d)
 		}
 	}
 	if len(k.outbox) > 0 || wait == 0 && k.line.Head() != nil {
 		k.link.ask()
 	}
 	k.wakeIn(wait)
-}
-
-// resizeTurn follows a sync that has stopped at the nth attempt, for d. Turns grow while they end
-// with room to spare, so that a slow store keeps up. They shrink when room runs out, so that it is shared evenly.
-func (k *shared) resizeTurn(n int, d ledger.Decision) {
-	switch {
-	case d != othersFirst:
-		k.turnSize = max(1, k.turnSize/2)
-	case n >= k.turnSize:
-		k.turnSize = min(2*k.turnSize, MaxBatch)
-	}
 }
 
 // fail leaves the keeper to itself. Other replicas' attempts will end unseen, so they are dropped.

@@ -12,8 +12,8 @@ import (
 const (
 	// turnLife is how long a replica that has gone silent keeps its place.
 	turnLife = 1500 * time.Millisecond
-	// maxPasses is how many more urgent attempts may pass a waiting one, as in a queue.
-	maxPasses = 9
+	// MaxPasses is how many more urgent attempts may pass a waiting one, in a queue or among replicas.
+	MaxPasses = 9
 	// normalLane is stored as priority zero, so the entries of releases that store none wait in it.
 	normalLane = 1
 )
@@ -46,7 +46,7 @@ func (r *record) rivals(now time.Time, id string) (places []place) {
 // passes count, for each lane, the more urgent attempts that other replicas have sent while it waited.
 type passes [ledger.Lanes]int
 
-func (p *passes) overdue(lane int) bool { return p[lane] >= maxPasses }
+func (p *passes) overdue(lane int) bool { return p[lane] >= MaxPasses }
 
 // count notes that an attempt of lane has gone.
 func (p *passes) count(lane int, rivals []place) {
