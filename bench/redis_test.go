@@ -74,6 +74,9 @@ func benchmarkRedis(b *testing.B, replicas int, roundTrip time.Duration, opts ..
 	b.ReportMetric(added[b.N*95/100].Seconds()*1000, "p95-ms")
 	b.ReportMetric(trips/float64(b.N), "trips/call")
 	b.ReportMetric(micros/float64(b.N), "redis-µs/call")
+	quotas := admin.Keys(b.Context(), "*{quota:*}").Val()
+	require.Len(b, quotas, 1)
+	b.ReportMetric(float64(admin.StrLen(b.Context(), quotas[0]).Val()), "record-B")
 }
 
 // scriptStats returns how many scripts Redis has run, and the microseconds that they took.
