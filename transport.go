@@ -20,12 +20,13 @@
 // quota learns its limits from response headers; [Limits] are ceilings on top.
 // A call reserves an estimate of its tokens, waits until every limit has room,
 // and is settled at its real cost when its body ends. A burst that fits goes at
-// once. After a 429, or while the server fails, the quota pauses, and one call
-// probes before the rest follow.
+// once. After a 429, or while the server fails, a circuit breaker pauses the
+// quota, and one call probes before the rest follow.
 //
-// A call queues for as long as its context lives. One that cannot be served
-// fails with a [*RefusedError] and is never sent. Whatever the server answers
-// last reaches the caller as a response, for the SDK to turn into its own error.
+// A call queues for as long as its context lives, in the order that
+// [ContextWithPriority] and [ContextWithTenant] set. One that cannot be served fails
+// with a [*RefusedError] and is never sent. Whatever the server answers last reaches
+// the caller as a response, for the SDK to turn into its own error.
 //
 // Share one Transport among all the clients of a process, and close response
 // bodies as always. To share quotas among processes, see [WithStore].

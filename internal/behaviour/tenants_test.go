@@ -53,9 +53,12 @@ func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
 				transport := limited(takingASecond(c.learnt), c.configured)
 				defer keepBusy(t, transport, workers[0], asTenant("large", 5000))()
 				defer keepBusy(t, transport, workers[1], asTenant("small", 500))()
-				time.Sleep(8 * time.Minute)
+				time.Sleep(90 * time.Second) // The opening burst goes to whoever has more workers, since nobody waits yet.
+				before := tenantsOf(t, transport)
+				time.Sleep(7 * time.Minute)
 				got := tenantsOf(t, transport)
-				large, small := float64(c.measure(got["large"])), float64(c.measure(got["small"]))
+				spent := func(name string) float64 { return float64(c.measure(got[name]) - c.measure(before[name])) }
+				large, small := spent("large"), spent("small")
 				assert.InDelta(t, 0.5, large/(large+small), 0.07)
 			})
 		}

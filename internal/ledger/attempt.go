@@ -28,10 +28,9 @@ type Attempt struct {
 	Pressed bool          // or has lately
 	Held    time.Duration // for how long it has been the queue's head
 
-	Timeout     time.Duration // from its call's start to its deadline; zero if it has none
-	OthersLeave bool          // callers have lately hung up in the queue
-	Haste       Haste
-	Crowds      bool // its tenant has several calls under way, and other tenants are about
+	Timeout time.Duration // from its call's start to its deadline; zero if it has none
+	Haste   Haste
+	Crowds  bool // its tenant has several calls under way, and other tenants are about
 
 	Overdue  bool       // it has been passed so often that it goes before more urgent attempts
 	YieldsTo float64    // if its caller may leave before the answer comes, the new calls that come in a second

@@ -23,7 +23,7 @@ func (m *meter) cannotWait(a Attempt) bool { return 0 < a.Timeout && a.Timeout <
 
 func (m *meter) noteUrgency(now time.Time, a Attempt) {
 	for lane := range m.LastUrgentAt {
-		if lane > a.Lane || m.cannotWait(a) || a.OthersLeave {
+		if lane > a.Lane || m.cannotWait(a) {
 			m.LastUrgentAt[lane] = now
 		}
 	}

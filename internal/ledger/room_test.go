@@ -218,7 +218,6 @@ func TestABacklogIsSpreadOnceACallerCannotWait(t *testing.T) {
 		want          float64
 	}{
 		"a deadline":             {hurried, patient, 31},
-		"hang-ups":               {patient.with(func(a *Attempt) { a.OthersLeave = true }), patient, 31},
 		"a long deadline":        {patient.with(func(a *Attempt) { a.Timeout = time.Hour }), patient, 0},
 		"the hurried themselves": {hurried, hurried, 0},
 	} {

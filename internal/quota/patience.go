@@ -53,9 +53,6 @@ func (p *patience) stale(now time.Time) bool {
 
 func (p *patience) hangsUp(now time.Time) bool { return len(p.ages) >= leastAges && !p.stale(now) }
 
-// timesOut reports whether callers are hanging up at one age, as they do on a timeout.
-func (p *patience) timesOut(now time.Time) bool { return p.hangsUp(now) && p.to-p.from < 2*together }
-
 // likelyTimeout is the age at which w's caller may hang up as others have, or zero.
 // Pacing stops the hang-ups, so it is remembered for as long as calls are held.
 func (p *patience) likelyTimeout(now, heldAt time.Time, w *waiter) time.Duration {

@@ -86,7 +86,7 @@ func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	a := ledger.Attempt{
 		Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Refused: w.history.Refused,
 		Queued: len(g.holds) > 0, Pressed: now.Before(g.heldAt.Add(backlogMemory)), Held: min(now.Sub(w.joined), now.Sub(g.movedAt)),
-		Overdue: g.queue.passes[w.call.Lane] >= maxPasses, OthersLeave: g.patience.timesOut(now), Crowds: g.queue.tenants.crowdsOthers(now, w.flow.tenant),
+		Overdue: g.queue.passes[w.call.Lane] >= maxPasses, Crowds: g.queue.tenants.crowdsOthers(now, w.flow.tenant),
 	}
 	a.History = w.history.History
 	if w.list == &w.flow.aside {
