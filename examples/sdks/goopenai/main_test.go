@@ -20,5 +20,5 @@ func TestTheLast429IsTheSDKsError(t *testing.T) {
 	var own *openai.RequestError // not APIError, since Mistral's body is not in OpenAI's shape
 	require.ErrorAs(t, err, &own)
 	assert.Equal(t, http.StatusTooManyRequests, own.HTTPStatusCode)
-	assert.Contains(t, string(own.Body), "capacity exceeded")
+	assert.Contains(t, string(own.Body), "No credit is left")
 }

@@ -28,5 +28,5 @@ func check(t *testing.T, connect func(url string) fake.Client) {
 	defer api.Close()
 	_, err := connect(api.URL).Chat()
 	require.ErrorContains(t, err, "429")
-	assert.Equal(t, 6, api.Counts().Attempts, "the transport's attempts, and none of the SDK's")
+	assert.Equal(t, 1, api.Counts().Attempts, "the SDK has its own retries off")
 }

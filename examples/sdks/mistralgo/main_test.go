@@ -34,8 +34,8 @@ func TestTheLast429IsTheSDKsError(t *testing.T) {
 	defer api.Close()
 	_, err := connect(api.URL).Chat()
 	require.ErrorContains(t, err, "(HTTP Error 429)")
-	require.ErrorContains(t, err, "capacity exceeded")
-	assert.Equal(t, 6, api.Counts().Attempts)
+	require.ErrorContains(t, err, "No credit is left")
+	assert.Equal(t, 1, api.Counts().Attempts)
 }
 
 func TestTheSDKsOwnResendsArePacedAndWhole(t *testing.T) {

@@ -20,5 +20,5 @@ func TestTheLast429IsTheSDKsErrorAndItDoesNotRetry(t *testing.T) {
 	var own *openai.Error
 	require.ErrorAs(t, err, &own)
 	assert.Equal(t, http.StatusTooManyRequests, own.StatusCode)
-	assert.Equal(t, 6, api.Counts().Attempts)
+	assert.Equal(t, 1, api.Counts().Attempts)
 }

@@ -37,12 +37,13 @@ func limited() API {
 	return start(mistraltest.Config{Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 10, Window: window}}})
 }
 
-// Refusing answers every request with a 429 that asks for a short wait.
+// Refusing answers every request with a 429 for spent money. The transport
+// returns that at once, so any further attempt is the SDK's own.
 func Refusing() API {
 	return start(mistraltest.Config{Reply: func(mistraltest.Call) mistraltest.Reply {
-		fault := mistraltest.OverCapacity()
-		fault.Header = http.Header{"Retry-After": {"0.02"}}
-		return mistraltest.Reply{Fault: fault}
+		return mistraltest.Reply{Fault: &mistraltest.Fault{
+			Status: http.StatusTooManyRequests, Body: `{"object":"error","message":"No credit is left.","code":"insufficient_quota"}`,
+		}}
 	}})
 }
 
