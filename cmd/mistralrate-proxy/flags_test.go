@@ -75,6 +75,8 @@ func TestABadValueSaysWhatAGoodOneLooksLike(t *testing.T) {
 		{"log-level", "verbose", "debug, info, warn, error"},
 		{"allowed-hosts", "http://proxy.internal", "no scheme"},
 		{"allowed-hosts", "a,*.internal", "wildcard"},
+		{"busy-statuses", "404,200", "from 400 to 599"},
+		{"rejected-statuses", "5xx", "such as 500,502"},
 		{"keep-alive", "true", "known, all, none"},
 		{"redis-required", "yes", "true or false"},
 		{"aliases", "a", "mistral-small-latest="},
@@ -109,7 +111,7 @@ func TestTheEnvironment(t *testing.T) {
 	require.NoError(t, err)
 	assert.Equal(t, "127.0.0.1:1 json known", c.listen+" "+c.logFormat+" "+c.keepAlive)
 	assert.Equal(t, 5*time.Second, c.callerTimeout)
-	assert.Len(t, c.options, 2, "a cap on retries, though it equals the default")
+	assert.Len(t, c.options, 2, "a cap on retries")
 	assert.False(t, c.version)
 	assert.Equal(t, []string{"MISTRALRATE_MONTLY_BUDGET"}, c.strayVariables)
 }

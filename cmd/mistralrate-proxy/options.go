@@ -13,6 +13,7 @@ type transportFlags struct {
 	given        []mistralrate.Option
 	limits       mistralrate.Limits
 	modelLimits  map[string]mistralrate.Limits
+	classes      classes
 	organization string
 }
 
@@ -22,12 +23,15 @@ func (t *transportFlags) defineFlags(f flagSet) {
 	f.Func("monthly-budget", "`tokens` a month across all models and keys", option(t, whole[int64](0), mistralrate.WithMonthlyBudget))
 	f.Func("max-queue", "`calls` that may wait for each model (default 50000)", option(t, whole(1), mistralrate.WithMaxQueue))
 	f.Func("max-wait", "longest `time` in the queue, after which a call gets a 429", option(t, duration(0), mistralrate.WithMaxWait))
-	f.Func("max-retries", "hard cap on the `times` that a call is sent again; without it 5, and more while other calls succeed",
+	f.Func("max-retries", "hard cap on the `times` that a call is sent again; without it, a call is retried until its input is the likely cause",
 		option(t, whole(0), mistralrate.WithMaxRetries))
 	f.Func("max-outage", "longest `time` that a call waits while the upstream refuses everything (default 10m)",
 		option(t, duration(time.Millisecond), mistralrate.WithMaxOutage))
 	f.Func("stall-timeout", "`time` after which a silent attempt is given up; a call that does not stream is silent until it is done",
 		option(t, duration(0), mistralrate.WithStallTimeout))
+
+	t.classes = classes{}
+	t.classes.defineFlags(f)
 
 	t.modelLimits = map[string]mistralrate.Limits{}
 	f.perModel("model-limits", "one model's `ceilings`, in place of those for each model", "mistral-large-latest=requests-per-second:2,max-concurrent:4",
@@ -61,6 +65,9 @@ func (t *transportFlags) options() []mistralrate.Option {
 	options := append([]mistralrate.Option{mistralrate.WithLimits(t.limits)}, t.given...)
 	for model, l := range t.modelLimits {
 		options = append(options, mistralrate.WithModelLimits(model, l))
+	}
+	if len(t.classes) > 0 {
+		options = append(options, mistralrate.WithClassifier(t.classes.classify))
 	}
 	if t.organization != "" {
 		options = append(options, mistralrate.WithOrganization(t.organization))

@@ -70,12 +70,18 @@ func simulate(t *testing.T, upstream http.RoundTripper, args ...string) func(tex
 // statusOf makes a chat through a simulated proxy.
 func statusOf(t *testing.T, call func(string) *bufio.Reader) (status int, body string) {
 	t.Helper()
-	resp, err := http.ReadResponse(call(postHead(len(chatBody))+chatBody), nil)
+	got := readAnswer(t, call(postHead(len(chatBody))+chatBody))
+	return got.status, got.body
+}
+
+func readAnswer(t *testing.T, conn *bufio.Reader) answer {
+	t.Helper()
+	resp, err := http.ReadResponse(conn, nil)
 	require.NoError(t, err)
 	defer func() { _ = resp.Body.Close() }()
 	text, err := io.ReadAll(resp.Body)
 	require.NoError(t, err)
-	return resp.StatusCode, string(text)
+	return answer{status: resp.StatusCode, header: resp.Header, body: string(text)}
 }
 
 func answeringAfter(d time.Duration) *mistraltest.Server {
