@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -67,6 +68,8 @@ func TestInChromium(t *testing.T) {
 	t.Run("the live page", func(t *testing.T) { testTheLivePage(t, b) })
 	t.Run("many quotas", func(t *testing.T) { testManyQuotas(t, b) })
 	t.Run("a burst and a backlog", func(t *testing.T) { testABurstAndABacklog(t, b) })
+	t.Run("tenants and failures", func(t *testing.T) { testTenantsAndFailures(t, b) })
+	t.Run("what happened to a call", func(t *testing.T) { testReadingTheHeaders(t, b) })
 	t.Run("a page of another origin", func(t *testing.T) { testAnotherOrigin(t, b) })
 }
 
@@ -105,7 +108,7 @@ func testTheLivePage(t *testing.T, b browser) {
 	b.awaitText(t, "Redis is down")
 	proxy.stop()
 	b.awaitText(t, "Draining", "1 call")
-	assert.JSONEq(t, `{"requests":["`+proxy.url+`/stats"],"errors":[]}`, b.do(t, "seen"))
+	assert.JSONEq(t, `{"requests":["`+proxy.url+`/stats","`+proxy.url+`/stats?tenants=5"],"errors":[]}`, b.do(t, "seen"))
 
 	require.NoError(t, queued.Close())
 	b.awaitText(t, "No answer from the proxy")
@@ -145,8 +148,49 @@ func testABurstAndABacklog(t *testing.T, b browser) {
 	assert.Equal(t, "true", b.do(t, `eval [...document.querySelectorAll(".axis span")].every((label) => label.getBoundingClientRect().height >= 12)`))
 }
 
+func testTenantsAndFailures(t *testing.T, b browser) {
+	proxy := inProcess(t, mistraltest.NewServer(mistraltest.Config{Reply: func(c mistraltest.Call) mistraltest.Reply {
+		if c.Number <= 2 {
+			return mistraltest.Reply{Fault: &mistraltest.Fault{Status: http.StatusUnauthorized}}
+		}
+		return mistraltest.DefaultReply(c)
+	}})).url
+	long := "<img src=/x>" + strings.Repeat("w", 240)
+	for i, tenant := range []string{"a", "b", "c", "d", "", long, "g"} {
+		for range i + 1 {
+			post(t.Context(), proxy, chatBody, tenantHeader, tenant)
+		}
+	}
+	b.do(t, "goto "+proxy)
+	b.awaitText(t, "Busiest tenants", "failed 2")
+	assert.JSONEq(t, `[["g","7"],["`+long+`","6"],["no tenant","5"],["d","4"],["c","3"]]`,
+		b.do(t, `eval [...document.querySelectorAll("tr")].slice(1).map((row) => [row.cells[0].textContent, row.cells[2].textContent])`))
+
+	b.do(t, "width 360")
+	defer b.do(t, "width 1120")
+	assert.Equal(t, "360", b.do(t, `eval document.documentElement.scrollWidth`))
+}
+
+func serveBlankPage(t *testing.T) string {
+	t.Helper()
+	return serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<!doctype html>") }))
+}
+
+func testReadingTheHeaders(t *testing.T, b browser) {
+	site := serveBlankPage(t)
+	proxy := inProcess(t, allowing(func(origin string) bool { return origin == site }, busyAtFirst(50*time.Millisecond)), "-fallbacks", "m=other").url
+	b.do(t, "goto "+site)
+	told := func(model string) string {
+		return b.do(t, `eval fetch("`+proxy+chatPath+`", {method: "POST", body: `+strconv.Quote(strings.Replace(chatBody, `"m"`, strconv.Quote(model), 1))+`,
+			headers: {"Authorization": "Bearer `+model+`", "Content-Type": "application/json", "Mistralrate-Tenant": "web"}})
+			.then((r) => ["Waited", "Attempts", "Model"].map((name) => r.headers.get("Mistralrate-" + name)))`)
+	}
+	assert.Regexp(t, `,"2","other"\]$`, told("m"))
+	assert.Regexp(t, `^\["\d+\.\d+","2",null\]$`, told("alone"))
+}
+
 func testAnotherOrigin(t *testing.T, b browser) {
-	site := serve(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "<!doctype html>") }))
+	site := serveBlankPage(t)
 	proxy := inProcess(t, allowing(func(origin string) bool { return origin == site }, unlimited()),
 		"-requests-per-second", "0.001", "-max-wait", "1s").url
 	b.do(t, "goto "+site)

@@ -32,6 +32,7 @@ func newError(status int, code, message string) apiError {
 var (
 	errBadTarget   = newError(http.StatusBadRequest, "bad_target", "use the proxy as the server's URL, not as an HTTP proxy")
 	errBadPriority = newError(http.StatusBadRequest, "bad_priority", priorityHeader+" must be high, normal or low")
+	errBadTenants  = newError(http.StatusBadRequest, "bad_query", "tenants must be a whole number, as in /stats?tenants=10")
 	errBadHost     = newError(http.StatusForbidden, "bad_host", "this route answers to localhost, an address, the machine's name and the names in -allowed-hosts")
 	errTooLarge    = newError(http.StatusRequestEntityTooLarge, "body_too_large", "the body needs more memory than -max-buffered-mib or the proxy's memory limit allows")
 	errBuffersFull = newError(http.StatusTooManyRequests, "memory_full", "the bodies of the calls under way fill the memory of -max-buffered-mib")

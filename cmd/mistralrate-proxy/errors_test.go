@@ -56,7 +56,8 @@ func TestABrokenCallIsFinalOnlyIfItWasRetried(t *testing.T) {
 	for path, want := range map[string]struct {
 		attempts    int32
 		shouldRetry string
-	}{chatPath: {2, "false"}, "/v1/files": {1, ""}} {
+		told        []string
+	}{chatPath: {2, "false", []string{"2"}}, "/v1/files": {1, "", nil}} {
 		var attempts atomic.Int32
 		proxy := inProcess(t, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
 			attempts.Add(1)
@@ -66,6 +67,7 @@ func TestABrokenCallIsFinalOnlyIfItWasRetried(t *testing.T) {
 		assert.Equal(t, http.StatusBadGateway, got.status)
 		assert.Equal(t, want.attempts, attempts.Load(), path)
 		assert.Equal(t, want.shouldRetry, got.header.Get("X-Should-Retry"), path)
+		assert.Equal(t, want.told, got.header[attemptsHeader], path)
 		assert.Contains(t, proxy.log.String(), "code=upstream_failed")
 	}
 }

@@ -111,6 +111,7 @@ func (h *handler) forward(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	ctx := otel.GetTextMapPropagator().Extract(r.Context(), propagation.HeaderCarrier(r.Header))
+	ctx = mistralrate.ContextWithTenant(ctx, r.Header.Get(tenantHeader))
 	r = r.WithContext(mistralrate.ContextWithPriority(ctx, priority))
 
 	leave, ok := h.traffic.enter(isWebSocket(r))

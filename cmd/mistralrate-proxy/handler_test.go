@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -92,4 +93,62 @@ func TestAnOfferOfCleartextHTTP2IsNotForwarded(t *testing.T) {
 		_, _ = io.WriteString(w, "upgrade:"+r.Header.Get("Upgrade"))
 	})).url
 	assert.Equal(t, "upgrade:", post(t.Context(), proxy, chatBody, "Connection", "Upgrade", "Upgrade", "h2c").body)
+}
+
+func TestTenantsTakeTurnsAndAreNotForwarded(t *testing.T) {
+	arrived, proceed := make(chan string), make(chan struct{})
+	proxy := inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		assert.NotContains(t, r.Header, tenantHeader)
+		arrived <- r.Header.Get("Name")
+		<-proceed
+		_, _ = io.WriteString(w, "{}")
+	}), "-max-concurrent", "1").url
+	const flood = 6
+	for range flood {
+		go post(t.Context(), proxy, chatBody, tenantHeader, "flood", "Name", "flood")
+	}
+	<-arrived
+	awaitQueued(t, proxy, flood-1)
+	go post(t.Context(), proxy, chatBody, tenantHeader, "light", "Name", "light")
+	awaitQueued(t, proxy, flood)
+
+	assert.Len(t, statsOf(t, proxy).Quotas[0].Tenants, 2)
+	busiest := get(t, proxy+"/stats?tenants=1").body
+	assert.Contains(t, busiest, `"name":"flood"`)
+	assert.NotContains(t, busiest, `"name":"light"`)
+	assert.Contains(t, get(t, proxy+"/stats?tenants=-1").body, `"code":"bad_query"`)
+
+	close(proceed)
+	var order []string
+	for range flood {
+		order = append(order, <-arrived)
+	}
+	assert.Contains(t, order[:2], "light")
+}
+
+func TestAnAnswerSaysOnceWhatHappenedToItsCall(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		call := simulate(t, mistraltest.NewServer(mistraltest.Config{Reply: func(c mistraltest.Call) mistraltest.Reply {
+			if c.Number == 2 {
+				return mistraltest.Reply{Fault: mistraltest.OverCapacity()}
+			}
+			return mistraltest.DefaultReply(c)
+		}}), "-fallbacks", "m=other", "-model-limits", "m=requests-per-second:0.1")
+		told := func() [][]string {
+			header := readAnswer(t, call(postHead(len(chatBody))+chatBody)).header
+			return [][]string{header[waitedHeader], header[attemptsHeader], header[modelHeader]}
+		}
+		assert.Equal(t, [][]string{nil, nil, nil}, told())
+		assert.Regexp(t, `^\[\[1\d\.\d+\] \[2\] \[other\]\]$`, told())
+	})
+}
+
+func TestAFailedCallIsLoggedAndCounted(t *testing.T) {
+	proxy := inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Mistral-Correlation-Id", "id-1")
+		w.WriteHeader(http.StatusUnauthorized)
+	}))
+	require.Equal(t, http.StatusUnauthorized, post(t.Context(), proxy.url, chatBody).status)
+	assert.Regexp(t, `level=WARN .*call failed.*401.*id-1`, proxy.log.String())
+	assert.EqualValues(t, 1, statsOf(t, proxy.url).Quotas[0].Failed)
 }

@@ -103,9 +103,19 @@ func TestA102ComesInTheQueueAndAsTheCallLeavesIt(t *testing.T) {
 	})
 }
 
+func answerOf(status int, contentType string, body io.Reader) *http.Response {
+	return &http.Response{StatusCode: status, Header: http.Header{"Content-Type": {contentType}}, ContentLength: -1, Body: io.NopCloser(body)}
+}
+
 func TestA102FollowsASlowFailureAtOnce(t *testing.T) {
 	for name, failure := range map[string]func() (*http.Response, error){
-		"a status":            func() (*http.Response, error) { return &http.Response{StatusCode: 503, Body: http.NoBody}, nil },
+		"a status": func() (*http.Response, error) { return &http.Response{StatusCode: 503, Body: http.NoBody}, nil },
+		"an error in a 200": func() (*http.Response, error) {
+			return answerOf(200, "application/json", strings.NewReader(`{"error":{"code":503}}`)), nil
+		},
+		"an error in a stream": func() (*http.Response, error) {
+			return answerOf(200, "text/event-stream", strings.NewReader(`data: {"error":{"code":503}}`+"\n\n")), nil
+		},
 		"a broken connection": func() (*http.Response, error) { return nil, io.ErrUnexpectedEOF },
 	} {
 		synctest.Test(t, func(t *testing.T) {
@@ -131,8 +141,8 @@ func TestNo102ComesWhileTheUpstreamHangsAfterItsHeaders(t *testing.T) {
 		call := simulate(t, roundTripFunc(func(*http.Request) (*http.Response, error) {
 			body, w := io.Pipe()
 			time.AfterFunc(time.Minute, func() { _, _ = io.WriteString(w, "{}"); _ = w.Close() })
-			return &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Content-Type": {"application/json"}}, ContentLength: -1, Body: body}, nil
-		}), "-stall-timeout", "1h") // under which the transport waits for the first byte
+			return answerOf(http.StatusOK, "application/json", body), nil
+		}))
 		times, status := hear(t, call(chatFrom(pythonAgent)))
 		assert.Contains(t, status, "200 OK")
 		assert.Empty(t, times)
@@ -150,6 +160,24 @@ func TestACallerWhoIsKeptAliveOutlivesItsStatedReadTimeout(t *testing.T) {
 			times, status := hear(t, call(chatFrom("HTTP/1.1\r\nx-stainless-read-timeout: "+timeout)))
 			assert.Contains(t, status, "200 OK", timeout)
 			assert.Equal(t, interval, longestSilence(times), timeout)
+		})
+	}
+}
+
+func TestAStatedReadTimeoutIsADeadlineWhereNo102Comes(t *testing.T) {
+	const openAI = "HTTP/1.1\r\nUser-Agent: OpenAI/Python 2.8.0"
+	for _, c := range []struct{ mode, head, want string }{
+		{keepKnown, openAI, "429"},
+		{keepAll, openAI, "200"},
+		{keepKnown, pythonAgent, "200"},
+		{keepKnown, pythonAgent + "\r\nVia: 1.1 gateway", "429"},
+		{keepNone, pythonAgent, "429"},
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			call := simulate(t, unlimited(), "-requests-per-second", "0.01", "-keep-alive", c.mode)
+			statusOf(t, call)
+			_, status := hear(t, call(chatFrom(c.head+"\r\nx-stainless-read-timeout: 30")))
+			assert.Contains(t, status, c.want, c)
 		})
 	}
 }

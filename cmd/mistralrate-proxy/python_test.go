@@ -48,6 +48,7 @@ func TestPythonChatsStreamsEmbedsAndShowsARefusal(t *testing.T) {
 	require.Len(t, got, 4)
 	assert.Equal(t, []string{greeting, greeting, "3"}, got[:3])
 	assert.Regexp(t, `(?s)^SDKError: .*429.*mistralrate: call to .*spent.* refused`, got[3])
+	assert.Contains(t, get(t, proxy+"/stats").body, `"name":"customer-17","calls":1`)
 }
 
 func TestAllOfAPythonGatherReachesTheProxyAtOnce(t *testing.T) {

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"strconv"
 	"strings"
@@ -63,6 +64,14 @@ func wantsPage(r *http.Request) bool {
 	return strings.Contains(r.Header.Get("Accept"), "text/html") && !strings.HasPrefix(r.UserAgent(), "Java/")
 }
 
+// tenantsWanted is how many tenants r asks for. A quota remembers thousands, which is too many for the page to fetch each second.
+func tenantsWanted(r *http.Request) (int, error) {
+	if query := r.URL.Query(); query.Has("tenants") {
+		return whole(0)(query.Get("tenants"))
+	}
+	return math.MaxInt, nil
+}
+
 func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
 	header.Set("Vary", "Accept")
@@ -75,10 +84,18 @@ func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
+	mostTenants, err := tenantsWanted(r)
+	if err != nil {
+		h.reject(w, r, errBadTenants)
+		return
+	}
 	s := status{h.transport.Stats(), proxyStatus{
 		underWay: h.traffic.current(), Version: version(), Store: h.storeKind, StoreRequired: h.storeRequired,
 		Demo: h.demo, MemoryUsed: h.memory.inUse(), MemoryLimit: h.memory.limit, Errors: h.errors.totals(),
 	}}
+	for i, q := range s.Quotas {
+		s.Quotas[i].Tenants = q.Tenants[:min(mostTenants, len(q.Tenants))]
+	}
 	if h.store != nil && s.StoreError == "" {
 		if err := h.probeStore(r.Context(), nil); err != nil {
 			s.StoreError = err.Error()

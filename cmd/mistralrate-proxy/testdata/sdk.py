@@ -29,7 +29,7 @@ def chat(model, **options):
 
 def sync():
     return [
-        outcome(lambda: chat("m")),
+        outcome(lambda: chat("m", http_headers={"Mistralrate-Tenant": "customer-17"})),
         outcome(lambda: "".join(e.data.choices[0].delta.content or "" for e in client.chat.stream(model="m", messages=messages))),
         outcome(lambda: len(client.embeddings.create(model="e", inputs=["Hello"]).data[0].embedding)),
         outcome(lambda: chat("spent")),
