@@ -64,10 +64,20 @@ func (s *Server) Restart() {
 	cmd := exec.CommandContext(s.tb.Context(), "redis-server", append([]string{"--bind", host, "--port", port, "--save", "", "--dir", s.tb.TempDir()}, s.args...)...)
 	require.NoError(s.tb, cmd.Start())
 	s.stop = func() { _, _ = cmd.Process.Kill(), cmd.Wait() }
-	require.Eventually(s.tb, func() bool {
-		conn, err := new(net.Dialer).DialContext(s.tb.Context(), "tcp", s.Addr)
-		return err == nil && conn.Close() == nil
-	}, 20*time.Second, 10*time.Millisecond)
+	require.Eventually(s.tb, s.answers, 20*time.Second, 10*time.Millisecond)
+}
+
+// answers reports whether the server replies. It accepts connections on one port before it listens on the others.
+func (s *Server) answers() bool {
+	conn, err := new(net.Dialer).DialContext(s.tb.Context(), "tcp", s.Addr)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = conn.Close() }()
+	_ = conn.SetDeadline(time.Now().Add(time.Second))
+	_, _ = conn.Write([]byte("PING\r\n"))
+	_, err = conn.Read(make([]byte, 1))
+	return err == nil
 }
 
 // Client returns a new client, which the test's end closes.
