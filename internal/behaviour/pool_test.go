@@ -48,12 +48,16 @@ func TestAPoolWithATimeoutLosesNothingThatAnEvenPaceWouldServe(t *testing.T) {
 }
 
 func TestABurstThatStrandsNobodyGoesAtOnce(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		transport := mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(300, 1e9)))
-		got := job{calls: 100, workers: 20, timeout: 30 * time.Second}.run(t, transport)
-		assert.Zero(t, got.lost)
-		assert.LessOrEqual(t, got.took, 7*time.Second)
-	})
+	for name, burst := range map[string]job{
+		"from a pool": {calls: 100, workers: 20, timeout: 30 * time.Second},
+		"all at once": {calls: 140, workers: 140, timeout: 30 * time.Second},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			got := burst.run(t, mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(300, 1e9))))
+			assert.Zero(t, got.lost)
+			assert.LessOrEqual(t, got.took, 7*time.Second)
+		})
+	}
 }
 
 func TestAPoolLosesItsJobNoFasterThanItsTimeoutsWould(t *testing.T) {
