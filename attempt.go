@@ -84,6 +84,10 @@ type report struct {
 	progress progress // with this attempt
 	final    bool     // a retry layer below has retried it and given up
 
+	// These are of the response that it came with.
+	status  int
+	request *http.Request
+
 	// A throttle's word. The lease is nil if none has sent the attempt.
 	lease   *quota.Lease
 	outlook quota.Outlook
@@ -96,12 +100,17 @@ func (c *config) exchange(next http.RoundTripper, req *http.Request, call *wire.
 	var conn connection
 	ctx := context.WithValue(req.Context(), progressKey{}, p)
 	out := receive(next.RoundTrip(req.WithContext(conn.watch(ctx))))
-	if out.lease == nil || c.classifier != nil {
-		out.verdict = c.judge(ctx, call, out.resp, out.err, conn.neverMade())
-	}
-	if out.lease == nil {
+	if out.progress.began.IsZero() {
 		p.attempts++
 		out.progress, out.model = p, c.names.Model(call)
+	}
+	// A layer between may have changed the status, or have put a timeout on this attempt alone.
+	changed := out.resp != nil && out.resp.StatusCode != out.status || out.failed() && out.cause == ""
+	if out.lease == nil || changed || c.classifier != nil {
+		cause := out.cause
+		if out.verdict = c.judge(ctx, call, out.resp, out.err, conn.neverMade()); out.cause != cause {
+			out.outlook = quota.Outlook{}
+		}
 	}
 	return out
 }
@@ -132,7 +141,7 @@ func (e *reportedError) Unwrap() error { return e.error }
 type reportKey struct{}
 
 // reported returns o's response or error with its report, for a layer above to receive.
-// The report travels in the response's request, which survives a layer that replaces the body.
+// A layer between may replace the response's request or its body, so the report travels in both.
 func (o outcome) reported(req *http.Request) (*http.Response, error) {
 	if o.resp == nil {
 		if o.err == nil {
@@ -140,15 +149,27 @@ func (o outcome) reported(req *http.Request) (*http.Response, error) {
 		}
 		return nil, &reportedError{o.err, o.report}
 	}
-	o.resp.Request = req.WithContext(context.WithValue(req.Context(), reportKey{}, o.report))
+	r := &o.report
+	r.status, r.request = o.resp.StatusCode, req.WithContext(context.WithValue(req.Context(), reportKey{}, r))
+	if o.resp.Request = r.request; o.failure != nil {
+		o.failure.Note = r
+	}
 	return o.resp, nil
 }
 
-func reportOn(resp *http.Response) (r report, ok bool) {
+// reportOn ignores a report that resp has inherited, by being sent under the context of an earlier response.
+func reportOn(resp *http.Response) (report, bool) {
 	if resp.Request != nil {
-		r, ok = resp.Request.Context().Value(reportKey{}).(report)
+		if r, ok := resp.Request.Context().Value(reportKey{}).(*report); ok && r.request == resp.Request {
+			return *r, true
+		}
 	}
-	return r, ok
+	if failure, ok := resp.Body.(*wire.Failure); ok {
+		if r, ok := failure.Note.(*report); ok {
+			return *r, true
+		}
+	}
+	return report{}, false
 }
 
 // receive undoes [outcome.reported].
@@ -163,7 +184,9 @@ func receive(resp *http.Response, err error) outcome {
 		return outcome{err: err}
 	}
 	r, _ := reportOn(resp)
-	resp.Request = nil
+	if resp.Request = nil; r.failure != nil {
+		r.failure.Note = nil
+	}
 	return outcome{resp: resp, report: r}
 }
 
@@ -201,12 +224,29 @@ func (c *config) conclude(ctx context.Context, o outcome) {
 	if o.resp != nil && o.movedTo != "" {
 		o.setHeader("Mistralrate-Model", wire.CleanName(o.movedTo))
 	}
-	_, refused := errors.AsType[*RefusedError](o.err)
-	if !o.failed() || refused || p.attempts == 0 || errors.Is(ctx.Err(), context.Canceled) {
+	if o.failed() {
+		c.countFailure(ctx, o)
+	} else if o.resp != nil && o.Outcome.Accepted() && wire.IsStream(o.resp) {
+		c.countBreak(ctx, o)
+	}
+}
+
+// countBreak counts the call as failed if its stream breaks on the way to the caller.
+func (c *config) countBreak(ctx context.Context, o outcome) {
+	head := &http.Response{StatusCode: o.resp.StatusCode, Header: o.resp.Header.Clone()} // The caller may change its own.
+	wire.Watch(ctx, o.resp).OnEnd(func(end wire.End) {
+		if end.Err != nil {
+			c.countFailure(ctx, outcome{head, end.Err, o.report})
+		}
+	})
+}
+
+func (c *config) countFailure(ctx context.Context, o outcome) {
+	if _, refused := errors.AsType[*RefusedError](o.err); refused || o.progress.attempts == 0 || errors.Is(ctx.Err(), context.Canceled) {
 		return
 	}
 	if o.lease != nil {
 		o.lease.Count(func(totals *quota.Totals) { totals.Failed++ })
 	}
-	c.telemetry.Failed(ctx, o.model, errorType(ctx, o.failure, o.err), p.attempts, o.resp)
+	c.telemetry.Failed(ctx, o.model, errorType(ctx, o.failure, o.err), o.progress.attempts, o.resp)
 }

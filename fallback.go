@@ -64,7 +64,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 	)
 	for {
 		c := t.describe(ctx, call, p, own)
-		if c.HasAnswer = best.lease != nil; hopeful {
+		if c.HasAnswer = best.lease != nil; hopeful && p.retrying {
 			c.Until = c.Joined.Add(t.minBackoff) // A busy fallback is worth no more than a backoff.
 		}
 		choices := make([]quota.Choice, len(models))
@@ -114,10 +114,11 @@ func (o *outcome) movesCall(retried bool) bool {
 		return !o.worthRetrying() || o.work != mayHaveWorked
 	case o.Outcome == ledger.Limited:
 		return !retried
-	case o.outlook.InOutage: // It was a probe, and would be the next one too.
-		return true
+	case o.Outcome == ledger.Unrelated:
+		return false
 	}
-	return o.failure != nil && o.work != mayHaveWorked && o.Outcome != ledger.Unrelated
+	// A probe that has failed would otherwise be the next probe too.
+	return o.outlook.InOutage || o.failure != nil && o.work != mayHaveWorked
 }
 
 // sendAs sends a copy of req that names model. Its body is rewritten only now that it has a lease.

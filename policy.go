@@ -73,7 +73,7 @@ func (r *report) worthRetrying() bool {
 	}
 	failures := finding.Failures
 	switch {
-	case r.lease == nil: // No throttle has seen the other calls.
+	case finding.LastSent.IsZero(): // No throttle has weighed this failure.
 		failures = r.progress.attempts
 	case r.cause == causeQuota || r.cause == causeTool:
 		failures = finding.Limited

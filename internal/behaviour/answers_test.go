@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 	"go.opentelemetry.io/otel/codes"
 
 	"github.com/mistralrate/mistralrate"
@@ -198,5 +199,22 @@ func TestTheClassifierSeesEachFailureOnceAndTheCallerAllOfIt(t *testing.T) {
 		burst(t, transport, 1)
 		assert.True(t, long == do(transport, chat(t.Context(), "m")).body)
 		assert.Equal(t, []int{5, 64 << 10}, seen)
+	})
+}
+
+func TestAnErrorEventReachesTheCallerWhileItsStreamStaysOpen(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const event = "data: {\"error\":{\"code\":400}}\n\n"
+		rest := trickling(io.EOF, time.Hour)
+		base, _ := firstThen("text/event-stream", struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(strings.NewReader(event), rest), rest}, step{})
+		began := time.Now()
+		resp, err := mistralrate.NewTransport(base).RoundTrip(chat(t.Context(), "m"))
+		require.NoError(t, err)
+		_, err = io.ReadFull(resp.Body, make([]byte, len(event)))
+		require.NoError(t, errors.Join(err, resp.Body.Close()))
+		assert.Zero(t, time.Since(began))
 	})
 }

@@ -94,3 +94,9 @@ func TestAFallbackDoesNotProlongABadInput(t *testing.T) {
 	}
 	assert.Less(t, took[true], took[false]*3/2)
 }
+
+func TestAThrottleAloneWaitsForAFallbackThatIsPaced(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		burst(t, mistralrate.NewThrottle(byModel(map[string]step{"m": unavailable}), toSpare, mistralrate.WithModelLimits("spare", oneASecond)), 10)
+	})
+}

@@ -47,6 +47,24 @@ func TestAPoolWithATimeoutLosesNothingThatAnEvenPaceWouldServe(t *testing.T) {
 	}
 }
 
+func TestAPoolLosesNothingWhileTheWindowIsUnknown(t *testing.T) {
+	for law := mistraltest.CalendarFixed; law <= mistraltest.Rolling; law++ {
+		for _, format := range []mistraltest.Format{mistraltest.MistralHeaders, mistraltest.GenericHeaders} {
+			if format == mistraltest.GenericHeaders && law != mistraltest.CalendarFixed && law != mistraltest.AnchoredFixed {
+				continue // Only a fixed window has a reset to state.
+			}
+			simulate(t, fmt.Sprint("law ", law, ", format ", format), func(t *testing.T) {
+				time.Sleep(17 * time.Second)
+				server := mistraltest.NewServer(mistraltest.Config{
+					Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 100, Law: law}}, Headers: format, NetworkDelay: 30 * time.Millisecond,
+					Reply: func(mistraltest.Call) mistraltest.Reply { return mistraltest.Reply{Duration: 2 * time.Second} },
+				})
+				assert.Zero(t, job{calls: 300, workers: 12, timeout: 20 * time.Second}.run(t, mistralrate.NewTransport(server)).lost)
+			})
+		}
+	}
+}
+
 func TestABurstThatStrandsNobodyGoesAtOnce(t *testing.T) {
 	for name, burst := range map[string]job{
 		"from a pool": {calls: 100, workers: 20, timeout: 30 * time.Second},

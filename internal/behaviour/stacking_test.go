@@ -1,12 +1,15 @@
 package behaviour_test
 
 import (
+	"context"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 
@@ -99,16 +102,85 @@ func TestALayerBetweenMayTurnAFailureIntoAnAnswer(t *testing.T) {
 	})
 }
 
-func TestALayerBetweenMayReplaceAFailuresBody(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		throttle := mistralrate.NewThrottle(script(overloaded, served))
-		dumping := roundTripFunc(func(req *http.Request) (*http.Response, error) {
-			resp, err := throttle.RoundTrip(req)
+func TestALayerBetweenMayReplacePartsOfAResponse(t *testing.T) {
+	for name, change := range map[string]func(*http.Request, *http.Response){
+		"its request": func(req *http.Request, resp *http.Response) { resp.Request = req },
+		"its body": func(_ *http.Request, resp *http.Response) {
 			body, _ := io.ReadAll(resp.Body)
 			_ = resp.Body.Close()
 			resp.Body = io.NopCloser(strings.NewReader(string(body)))
-			return resp, err
+		},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			throttle := mistralrate.NewThrottle(failingUntil(3*time.Minute, unavailable))
+			burst(t, mistralrate.NewRetry(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				resp, err := throttle.RoundTrip(req)
+				change(req, resp)
+				return resp, err
+			})), 4)
 		})
-		succeed(t, mistralrate.NewRetry(dumping), chat(t.Context(), "m"))
+	}
+}
+
+func TestALayerBetweenMayChangeAStatus(t *testing.T) {
+	for _, c := range []struct{ from, to, attempts int }{{404, 503, 5}, {200, 503, 5}, {503, 400, 1}, {503, 200, 1}} {
+		simulate(t, fmt.Sprint(c), func(t *testing.T) {
+			base := script(step{status: c.from, body: "{}"})
+			throttle := mistralrate.NewThrottle(base)
+			got := do(mistralrate.NewRetry(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				resp, err := throttle.RoundTrip(req)
+				resp.StatusCode = c.to
+				return resp, err
+			})), chat(t.Context(), "m"))
+			assert.Equal(t, c.to, got.status)
+			assert.Len(t, base.sent(), c.attempts)
+		})
+	}
+}
+
+func TestALayerBetweenMayTimeEachAttemptOut(t *testing.T) {
+	hangs := step{takes: time.Hour}
+	for attempts, steps := range map[int][]step{2: {hangs, served}, 5: {hangs}} {
+		simulate(t, fmt.Sprint(attempts), func(t *testing.T) {
+			base := script(steps...)
+			throttle := mistralrate.NewThrottle(base)
+			do(mistralrate.NewRetry(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+				ctx, cancel := context.WithTimeout(req.Context(), 10*time.Second)
+				t.Cleanup(cancel)
+				return throttle.RoundTrip(req.WithContext(ctx))
+			})), chat(t.Context(), "m"))
+			assert.Len(t, base.sent(), attempts)
+		})
+	}
+}
+
+func TestALayerBetweenMayResendAResponsesRequest(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := record(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			resp := overloaded.response()
+			if req.Header.Get("Authorization") == "Bearer spare" {
+				resp = served.response()
+			}
+			resp.Request = req
+			return resp, nil
+		}))
+		throttle := mistralrate.NewThrottle(base)
+		burst(t, mistralrate.NewRetry(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			resp, _ := throttle.RoundTrip(req)
+			_ = resp.Body.Close()
+			again := withKey(resp.Request.Clone(resp.Request.Context()), "spare")
+			again.Body, _ = again.GetBody()
+			return throttle.RoundTrip(again)
+		})), 1)
+		assert.Len(t, base.sent(), 2)
+	})
+}
+
+func TestARefusedResendIsNoAttempt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		throttle := mistralrate.NewThrottle(script(unavailable), mistralrate.WithLimits(mistralrate.Limits{RequestsPerSecond: 0.01}), mistralrate.WithMaxWait(time.Second))
+		got := do(mistralrate.NewRetry(throttle), chat(t.Context(), "m"))
+		assert.Equal(t, http.StatusServiceUnavailable, got.status)
+		assert.Empty(t, got.header.Get("Mistralrate-Attempts"))
 	})
 }

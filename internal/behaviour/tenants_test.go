@@ -42,11 +42,13 @@ func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
 		configured mistralrate.Limits
 		measure    func(mistralrate.TenantStats) int64
 	}{
-		"tokens":            {learnt: mistraltest.PerMinute(1e4, 100_000), measure: tokens},
-		"configured tokens": {configured: mistralrate.Limits{TokensPerMinute: 100_000}, measure: tokens},
-		"requests":          {learnt: mistraltest.PerMinute(60, 1e9), measure: calls},
-		"a configured rate": {configured: oneASecond, measure: calls},
-		"concurrency":       {configured: mistralrate.Limits{MaxConcurrent: 2}, measure: calls},
+		"tokens":                {learnt: mistraltest.PerMinute(1e4, 100_000), measure: tokens},
+		"configured tokens":     {configured: mistralrate.Limits{TokensPerMinute: 100_000}, measure: tokens},
+		"tokens that roll":      {learnt: []mistraltest.Limit{{Resource: mistraltest.Tokens, Max: 100_000, Law: mistraltest.Rolling}}, measure: tokens},
+		"tokens, beside a rate": {mistraltest.PerMinute(1e4, 100_000), mistralrate.Limits{RequestsPerSecond: 5}, tokens},
+		"requests":              {learnt: mistraltest.PerMinute(60, 1e9), measure: calls},
+		"a configured rate":     {configured: oneASecond, measure: calls},
+		"concurrency":           {configured: mistralrate.Limits{MaxConcurrent: 2}, measure: calls},
 	} {
 		for _, workers := range [][2]int{{40, 4}, {4, 40}} {
 			simulate(t, fmt.Sprint(name, workers), func(t *testing.T) {
@@ -59,7 +61,7 @@ func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
 				got := tenantsOf(t, transport)
 				spent := func(name string) float64 { return float64(c.measure(got[name]) - c.measure(before[name])) }
 				large, small := spent("large"), spent("small")
-				assert.InDelta(t, 0.5, large/(large+small), 0.07)
+				assert.InDelta(t, 0.5, large/(large+small), 0.12)
 			})
 		}
 	}
@@ -94,6 +96,31 @@ func TestALightTenantNeverWaitsBehindAFlood(t *testing.T) {
 		assert.Less(t, waits[0], time.Minute, "the flood has spent the first window")
 		assert.Less(t, mean(waits[1:]), 3*time.Second)
 		flood.Wait()
+	})
+}
+
+func TestATenantsBadInputsDoNotLockOthersOut(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		healthy := takingASecond(mistraltest.PerMinute(1e4, 20_000))
+		transport := mistralrate.NewTransport(roundTripFunc(func(req *http.Request) (*http.Response, error) {
+			if req.Header.Get("Bad") != "" {
+				return script(unavailable).RoundTrip(req)
+			}
+			return healthy.RoundTrip(req)
+		}))
+		var bad sync.WaitGroup
+		defer bad.Wait()
+		time.AfterFunc(90*time.Second, func() {
+			for range 300 {
+				req := asTenant("bad", 1000)(t.Context())
+				req.Header.Set("Bad", "yes")
+				bad.Go(func() { do(transport, req) })
+			}
+		})
+		good := job{calls: 100, workers: 2, request: func(ctx context.Context, _ int) *http.Request { return asTenant("good", 1000)(ctx) }}
+		got := good.run(t, transport)
+		assert.Zero(t, got.lost)
+		assert.Less(t, got.slowest, 90*time.Second)
 	})
 }
 

@@ -3,8 +3,6 @@ package ledger
 import (
 	"math"
 	"time"
-
-	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // A backlog takes all of a window in its first moments, which leaves nothing for
@@ -33,9 +31,9 @@ func (m *meter) noteUrgency(now time.Time, a Attempt) {
 // It applies to patient calls beside urgent ones, and to a tenant's backlog beside other tenants.
 func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration {
 	rule := m.Counter.Believed()
-	besideUrgent := !m.cannotWait(a) && n.lane > 0 && now.Sub(m.LastUrgentAt[a.Lane]) <= evenFor
+	besideUrgent := !rule.Gradual() && !m.cannotWait(a) && n.lane > 0 && now.Sub(m.LastUrgentAt[a.Lane]) <= evenFor
 	besideTenants := a.Crowds && m.Own > m.Limit/2
-	if rule.Gradual() || n.lone() || !besideUrgent && !besideTenants {
+	if n.lone() || !besideUrgent && !besideTenants {
 		return 0
 	}
 	return a.Haste.bound(rule.Leaves(now, m.Limit-n.pending, m.pace()))
@@ -58,13 +56,18 @@ func (h Haste) bound(wait time.Duration) time.Duration {
 	return min(wait, h.MaxWait-h.Age)
 }
 
+// A spreader knows how long a call must wait to leave room for others, as package tally's rules do.
+type spreader interface {
+	Leaves(now time.Time, level, rate float64) time.Duration
+}
+
 // turnMargin is how many turns each caller is left within its timeout. More delays
 // bursts that would have fitted; fewer loses calls when turns come unevenly.
 const turnMargin = 1.5
 
 // waitForTurns is how long until a call of that cost would leave enough of the
 // limit for every caller to have a turn within its timeout, until the window ends.
-func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration, limit, pending, cost float64) time.Duration {
+func (h Haste) waitForTurns(now time.Time, count spreader, window time.Duration, limit, pending, cost float64) time.Duration {
 	round, pace := float64(h.Callers)*cost, limit/window.Seconds()
 	switch {
 	case h.MaxWait <= 0 || math.Ceil(round/limit)*window.Seconds() <= h.MaxWait.Seconds():
@@ -72,5 +75,5 @@ func (h Haste) waitForTurns(now time.Time, rule tally.Rule, window time.Duration
 	case round > pace*h.Timeout.Seconds():
 		return 0 // No pace would serve them all.
 	}
-	return h.bound(rule.Leaves(now, limit-pending, min(turnMargin*round/(h.MaxWait+h.Takes).Seconds(), pace)))
+	return h.bound(count.Leaves(now, limit-pending, min(turnMargin*round/(h.MaxWait+h.Takes).Seconds(), pace)))
 }

@@ -54,7 +54,7 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 			continue
 		}
 		n := m.need(now, a, load, &p.Flights)
-		forTurns := a.Haste.waitForTurns(now, m.Counter.Believed(), m.Counter.Length(), m.Limit, max(0, n.pending-m.returnsDuring(n.flight)), n.cost)
+		forTurns := a.Haste.waitForTurns(now, &m.Counter, m.Counter.Length(), m.Limit, max(0, n.pending-m.returnsDuring(n.flight)), n.cost)
 		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n), forTurns); wait > d.Wait {
 			d = Decision{Wait: wait, Limit: m.name(), Resource: m.Resource}
 			d.ForSize = m.Resource == Tokens && wait > m.Counter.Length() && 2*max(n.entry, n.refused) > m.Limit

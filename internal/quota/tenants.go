@@ -95,11 +95,18 @@ func (ts *tenants) crowdsOthers(now time.Time, t *tenant) bool {
 type yardstick struct {
 	resource string  // that last held the queue
 	usual    float64 // amount of it that a call takes; zero until one has been measured
+	heldAt   time.Time
 }
 
-func (y *yardstick) heldBy(resource string) {
-	if resource != "" && resource != y.resource {
-		*y = yardstick{resource: resource}
+// heldBy notes that the queue waits for resource. A rate of requests spaces every call out for a moment,
+// even where another limit is the tighter one, so it takes over only when no other has held for a minute.
+func (y *yardstick) heldBy(now time.Time, resource string) {
+	switch {
+	case resource == "":
+	case resource == y.resource:
+		y.heldAt = now
+	case resource != ledger.Requests || now.Sub(y.heldAt) > time.Minute:
+		*y = yardstick{resource: resource, heldAt: now}
 	}
 }
 
@@ -127,7 +134,7 @@ func (y *yardstick) measure(answer ledger.Answer, tokens int64, took time.Durati
 		}
 	}
 	if amount == 0 {
-		return 0
+		return 1 // A failure has had a turn too, or a tenant with bad inputs would take them all.
 	}
 	if y.usual == 0 {
 		y.usual = amount

@@ -134,7 +134,7 @@ func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
 		g.finish(w, refusal)
 	default:
 		g.holds.note(time.Now(), d.Limit)
-		g.yardstick.heldBy(d.Resource)
+		g.yardstick.heldBy(time.Now(), d.Resource)
 		g.tellOfPause()
 		if err := g.check(w); err != nil {
 			g.finish(w, err)

@@ -77,6 +77,18 @@ func (c *Counter) Believed() Rule {
 	return c.candidates()[c.Best]
 }
 
+// Leaves is [Rule.Leaves] under the most cautious of the rules that have done as
+// well as the believed one. Until a window has been seen to end, that is all of them.
+func (c *Counter) Leaves(now time.Time, level, rate float64) time.Duration {
+	wait := c.Believed().Leaves(now, level, rate)
+	for i, rule := range c.candidates() {
+		if !c.IsBucket() && c.Misses[i] <= c.Misses[c.Best] {
+			wait = max(wait, rule.Leaves(now, level, rate))
+		}
+	}
+	return wait
+}
+
 // IsBucket reports whether the server has said that the limit is a token bucket.
 func (c *Counter) IsBucket() bool { return c.Bucket.Period > 0 }
 
@@ -185,6 +197,9 @@ func (c *Counter) align(now time.Time, s Sample) {
 	}
 	c.Rolling.Span = length + Blind
 	for _, w := range c.windows() {
+		if began := now.Add(s.Reset - length); !s.Asked && w.end().Sub(began) < min(clockSlack, length/2) {
+			w.advance(w.end()) // The next window has begun a moment sooner than the rounded resets had us think.
+		}
 		w.Length = length
 		w.alignTo(now, s)
 	}

@@ -81,8 +81,11 @@ func statusOfError(content []byte) int {
 		return 0
 	}
 	body := gjson.ParseBytes(content)
+	if body.IsArray() {
+		body = body.Get("0")
+	}
 	inner, kind := body.Get("error"), body.Get("type").Str
-	if !inner.IsObject() && inner.Str == "" && body.Get("object").Str != "error" && kind != "conversation.response.error" {
+	if len(inner.Map()) == 0 && inner.Str == "" && body.Get("object").Str != "error" && kind != "conversation.response.error" {
 		return 0
 	}
 	if body.Get("usage.completion_tokens").Int() > 0 {

@@ -22,8 +22,10 @@ const (
 type Failure struct {
 	Status int    // the response's, or the one that the body of a 200 names
 	Err    error  // in place of a status, why a 200 brought no content
+	Note   any    // what one layer has to tell the next of it, in a type that this package cannot know
 	object []byte // the error that a 200 holds
 
+	sentWith  int // the response's status when it was read
 	closeBody func() error
 	encoding  string
 	filled    chan struct{} // closed once the fields below are set
@@ -32,15 +34,15 @@ type Failure struct {
 	reader    io.Reader
 }
 
-// readFailure makes resp's body a Failure.
-func readFailure(ctx context.Context, resp *http.Response) *Failure {
+// readFailure makes resp's body a Failure, of which so many bytes are read ahead.
+func readFailure(ctx context.Context, resp *http.Response, ahead int64) *Failure {
 	body := resp.Body
 	if body == nil {
 		body = http.NoBody
 	}
-	f := &Failure{Status: resp.StatusCode, closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
+	f := &Failure{Status: resp.StatusCode, sentWith: resp.StatusCode, closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
 	resp.Body = f
-	go f.fill(body)
+	go f.fill(body, ahead)
 
 	patience := time.NewTimer(failurePatience)
 	defer patience.Stop()
@@ -52,10 +54,10 @@ func readFailure(ctx context.Context, resp *http.Response) *Failure {
 	return f
 }
 
-func (f *Failure) fill(body io.Reader) {
+func (f *Failure) fill(body io.Reader, ahead int64) {
 	defer close(f.filled)
 	var head bytes.Buffer
-	_, err := io.CopyN(&head, body, maxFailure)
+	_, err := io.CopyN(&head, body, ahead)
 	f.head, f.whole = head.Bytes(), errors.Is(err, io.EOF)
 	if err != nil {
 		_ = f.closeBody()

@@ -202,8 +202,8 @@ func encodingOf(h http.Header) string {
 	return ""
 }
 
-// inflate writes as much of data as it can decode, up to limit bytes.
-func inflate(to io.Writer, data []byte, encoding string, limit int64) {
+// inflate writes as much of data as it can decode, up to limit bytes, and reports whether it knows the encoding.
+func inflate(to io.Writer, data []byte, encoding string, limit int64) bool {
 	var (
 		plain io.Reader
 		err   error
@@ -216,9 +216,10 @@ func inflate(to io.Writer, data []byte, encoding string, limit int64) {
 	case "deflate":
 		plain, err = zlib.NewReader(bytes.NewReader(data))
 	default:
-		return
+		return false
 	}
 	if err == nil {
 		_, _ = io.CopyN(to, plain, limit)
 	}
+	return true
 }

@@ -22,18 +22,14 @@ var errNoContent = fmt.Errorf("the answer ended before its content: %w", io.ErrU
 // Gateways send a 200 early, and report a failure in the body. So a model's
 // answer is read up to the end of its JSON, or of the first event of its stream.
 func ReadAhead(ctx context.Context, call *Request, resp *http.Response) *Failure {
-	switch body := resp.Body.(type) { // A layer below may have done it already.
-	case *Failure:
-		return body
-	case *start:
-		return nil
-	case *Watcher:
-		if _, ok := body.body.(*start); ok {
-			return nil
-		}
+	if f, ok := resp.Body.(*Failure); ok && f.sentWith == resp.StatusCode { // A layer below has done it already.
+		return f
 	}
 	if resp.StatusCode >= http.StatusBadRequest {
-		return readFailure(ctx, resp)
+		return readFailure(ctx, resp, maxFailure)
+	}
+	if startedWell(resp.Body) {
+		return nil
 	}
 	if resp.StatusCode != http.StatusOK || call.Operation == "" || resp.Body == nil || resp.Body == http.NoBody && !promisesContent(resp) {
 		return nil
@@ -45,9 +41,22 @@ func ReadAhead(ctx context.Context, call *Request, resp *http.Response) *Failure
 	if resp.Body = s; err == nil && status == 0 {
 		return nil
 	}
-	f := readFailure(ctx, resp)
+	ahead := int64(maxFailure)
+	if s.err == nil && IsStream(resp) {
+		ahead = int64(len(s.head)) // The stream may stay open, and its caller must not wait for more.
+	}
+	f := readFailure(ctx, resp, ahead)
 	f.Status, f.Err, f.object = status, err, content
 	return f
+}
+
+// startedWell reports whether a layer below has read body ahead, and found no failure.
+func startedWell(body io.ReadCloser) bool {
+	if w, ok := body.(*Watcher); ok {
+		body = w.body
+	}
+	_, ok := body.(*start)
+	return ok
 }
 
 func promisesContent(resp *http.Response) bool {
@@ -67,28 +76,18 @@ func (s *start) fill(ctx context.Context, resp *http.Response) (content []byte, 
 	if ctx.Done() != nil { // Not every base's body heeds the context.
 		defer context.AfterFunc(ctx, func() { _ = s.body.Close() })()
 	}
-	encoding, stream, whole := encodingOf(resp.Header), IsStream(resp), false
+	whole := false
 	s.head = make([]byte, 0, min(max(resp.ContentLength, 512), maxReadAhead))
 	for !whole && s.err == nil && len(s.head) < maxReadAhead {
 		s.head = slices.Grow(s.head, 1)
 		n, err := s.body.Read(s.head[len(s.head):cap(s.head)])
 		s.head, s.err = s.head[:len(s.head)+n], err
-		if encoding == "" {
-			content, whole = firstContent(s.head, stream, s.err != nil)
-		} else {
-			whole = stream && n > 0 // Its events cannot be seen.
-		}
+		content, whole = s.content(resp)
 	}
 	if s.err != nil && !whole && ctx.Err() != nil {
 		s.err = context.Cause(ctx)
 	}
 	ended := errors.Is(s.err, io.EOF)
-	if encoding != "" && ended && !whole {
-		var plain bytes.Buffer
-		inflate(&plain, s.head, encoding, maxReadAhead)
-		content, whole = firstContent(plain.Bytes(), stream, true)
-		whole = whole || plain.Len() == maxReadAhead || plain.Len() == 0 && len(s.head) > 0 // It is too long to tell, or in an unknown encoding.
-	}
 	switch {
 	case whole && string(content) == "[DONE]":
 		return nil, errNoContent
@@ -100,31 +99,60 @@ func (s *start) fill(ctx context.Context, resp *http.Response) (content []byte, 
 	return nil, s.err
 }
 
-// firstContent finds a body's JSON object, or the data of a stream's first event, and
+// content is [firstContent] of what has been read, which may be compressed or no text at all.
+func (s *start) content(resp *http.Response) (content []byte, whole bool) {
+	encoding, stream, ended := encodingOf(resp.Header), IsStream(resp), s.err != nil
+	kind := strings.ToLower(headerValue(resp.Header, "Content-Type"))
+	switch {
+	case strings.HasPrefix(kind, "audio/") || strings.HasPrefix(kind, "application/octet-stream"):
+		return nil, len(s.head) > 0
+	case encoding == "":
+		return firstContent(s.head, stream, ended)
+	case !stream && !ended:
+		return nil, false
+	}
+	var plain bytes.Buffer
+	if known := inflate(&plain, s.head, encoding, maxReadAhead); !known || plain.Len() == maxReadAhead {
+		return nil, len(s.head) > 0
+	}
+	return firstContent(plain.Bytes(), stream, ended)
+}
+
+// firstContent finds a body's JSON, or the data of a stream's first event, and
 // reports whether there is no more to wait for. If ended, no more will come.
 func firstContent(head []byte, stream, ended bool) (content []byte, whole bool) {
-	head = bytes.TrimLeft(head, jsonSpace+"\ufeff")
-	switch {
-	case len(head) == 0:
+	head = bytes.Trim(head, " \t\ufeff")
+	switch text := bytes.Trim(head, jsonSpace); {
+	case len(text) == 0:
 		return nil, false
-	case head[0] == '{':
-		if !ended && !stream && !bytes.HasSuffix(bytes.TrimRight(head, jsonSpace), []byte("}")) {
+	case text[0] == '{' || text[0] == '[':
+		if last := text[len(text)-1]; !ended && !stream && last != '}' && last != ']' {
 			return nil, false // This spares a long answer a scan after every read.
 		}
-		return leadingValue(head)
+		return leadingValue(text)
 	case !stream:
-		return nil, true // It is audio or the like, and its first byte will do.
+		return nil, true // It is not JSON, so its first byte will do.
 	}
+	return firstEvent(head)
+}
+
+// firstEvent joins the data lines of a stream's first event. One that holds a whole object needs no blank line to end it.
+func firstEvent(head []byte) (data []byte, whole bool) {
 	for len(head) > 0 {
 		line, terminated := head, false
 		if i := bytes.IndexAny(head, "\r\n"); i >= 0 {
 			line, terminated = head[:i], true
 		}
-		head = head[min(len(line)+1, len(head)):]
-		if data, ok := bytes.CutPrefix(line, []byte("data:")); ok && len(bytes.TrimSpace(data)) > 0 {
-			data = bytes.TrimSpace(data)
-			_, closed := leadingValue(data)
-			return data, terminated || closed && data[0] == '{'
+		head, _ = bytes.CutPrefix(head[len(line):], []byte("\r"))
+		head, _ = bytes.CutPrefix(head, []byte("\n"))
+		if value, ok := bytes.CutPrefix(line, []byte("data:")); ok {
+			data = append(data, bytes.TrimSpace(value)...)
+		}
+		if len(data) == 0 {
+			continue
+		}
+		if _, closed := leadingValue(data); len(line) == 0 || data[0] == '{' && closed || data[0] != '{' && terminated {
+			return data, true
 		}
 	}
 	return nil, false

@@ -27,7 +27,12 @@ func TestReadAheadFindsAFailureHoweverTheBodyArrives(t *testing.T) {
 		{asJSON, `{"error":{"code":502},"usage":{"completion_tokens":9}}`, served},
 		{asJSON, `{"choices":[{"message":{"content":"}`, broken},
 		{asJSON, " \n", broken},
-		{"audio/mpeg", "ID3", served},
+		{asJSON, "", broken},
+		{asJSON, `[{"error":{"code":503}}]`, 503},
+		{asJSON, `{"error":{},"data":[]}`, served},
+		{"audio/pcm", "{\x00", served},
+		{asEvents, "data: {\"error\":\ndata: {\"code\":503}}\n\n", 503},
+		{asEvents, "data: words\n\n", served},
 		{asEvents, "data: {}\n\ndata: {\"error\":{\"code\":503}}\n\n", served},
 		{asEvents, ": ping\r\n\r\nevent: error\r\ndata:{\"error\":{\"code\":529}}\r\n\r\n", 529},
 		{asEvents, `{"error":{"code":500}}`, 500},
@@ -40,7 +45,7 @@ func TestReadAheadFindsAFailureHoweverTheBodyArrives(t *testing.T) {
 		require.NoError(t, w.Close())
 		for _, form := range []string{"whole", "byte by byte", "with its end", "gzip"} {
 			sent, header := c.body, http.Header{"Content-Type": {c.contentType}}
-			if form == "gzip" && c.contentType != asEvents {
+			if form == "gzip" {
 				sent, header["Content-Encoding"] = zipped.String(), []string{"gzip"}
 			}
 			body := io.Reader(strings.NewReader(sent))
