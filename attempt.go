@@ -108,7 +108,7 @@ func (c *config) exchange(next http.RoundTripper, req *http.Request, call *wire.
 	changed := out.resp != nil && out.resp.StatusCode != out.status || out.failed() && out.cause == ""
 	if out.lease == nil || changed || c.classifier != nil {
 		cause := out.cause
-		if out.verdict = c.judge(ctx, call, out.resp, out.err, conn.neverMade()); out.cause != cause {
+		if out.verdict = c.judge(req, call, out.resp, out.err, conn.neverMade()); out.cause != cause {
 			out.outlook = quota.Outlook{}
 		}
 	}

@@ -79,7 +79,8 @@ func (v *verdict) safeToResend(call *wire.Request) bool {
 }
 
 // judge takes the response of an attempt, or else its error. It waits for the answer's first content.
-func (c *config) judge(ctx context.Context, call *wire.Request, resp *http.Response, err error, neverConnected bool) verdict {
+func (c *config) judge(req *http.Request, call *wire.Request, resp *http.Response, err error, neverConnected bool) verdict {
+	ctx := req.Context()
 	if resp == nil {
 		return judgeError(ctx, err, neverConnected)
 	}
@@ -95,17 +96,17 @@ func (c *config) judge(ctx context.Context, call *wire.Request, resp *http.Respo
 		v = judgeError(ctx, failure.Err, false)
 	}
 	if v.Readings, v.Spent, v.Date, v.failure = headers.readings, -1, headers.date, failure; failure != nil && failure.Err == nil {
-		v.judgeStatus(call, resp, c.classOf(resp, failure))
+		v.judgeStatus(call, resp, c.classOf(req, resp, failure))
 	}
 	return v
 }
 
-func (c *config) classOf(resp *http.Response, failure *wire.Failure) Class {
+func (c *config) classOf(req *http.Request, resp *http.Response, failure *wire.Failure) Class {
 	if c.classifier == nil || resp.StatusCode < http.StatusBadRequest {
 		return ClassDefault
 	}
 	shown := *resp
-	shown.Body = http.NoBody
+	shown.Request, shown.Body = req, http.NoBody
 	return c.classifier(&shown, failure.Head())
 }
 

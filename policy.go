@@ -27,6 +27,8 @@ const (
 	noMaxRetries = math.MaxInt
 	// maxDoublings keeps the default backoff short, since a long outage is the breaker's business.
 	maxDoublings = 3
+	// trustedRetryAfters is for how many attempts a Retry-After may shorten the backoff. A tiny one would otherwise cause a flood.
+	trustedRetryAfters = 5
 )
 
 // shouldRetryHeader, when "false", stops the SDKs that would retry on top of us.
@@ -50,10 +52,10 @@ func (c *config) nextRetry(ctx context.Context, call *wire.Request, o outcome) (
 	switch {
 	case o.outlook.Wait >= left:
 		return 0, true // The queue knows whether to refuse it now, hold it or move it.
-	case asked > 0:
+	case asked > 0 && o.progress.attempts <= trustedRetryAfters, asked > delay:
 		delay = asked
 	default: // A caller who is running out of time gets more tries rather than a long last wait.
-		delay = min(delay, max(left/2, c.minBackoff/2))
+		delay = min(delay, max(left/2, c.minBackoff/2, asked))
 	}
 	return delay, delay < left
 }

@@ -193,6 +193,7 @@ func TestTheClassifierSeesEachFailureOnceAndTheCallerAllOfIt(t *testing.T) {
 				defer mu.Unlock()
 				_, _ = io.ReadAll(resp.Body)
 				seen = append(seen, len(body))
+				assert.Equal(t, "/v1/chat/completions", resp.Request.URL.Path)
 				clear(body)
 				return mistralrate.ClassDefault
 			}))

@@ -177,3 +177,11 @@ func TestALoneCallOutlastsAWindowThatHasNoHeaders(t *testing.T) {
 		burst(t, transport, 1)
 	})
 }
+
+func TestATinyRetryAfterCausesNoFlood(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(step{status: 429, body: `{"code":"3505"}`, headers: "retry-after: 0.02"})
+		do(mistralrate.NewTransport(base), chat(t.Context(), "m"))
+		assert.Less(t, len(base.sent()), 150)
+	})
+}

@@ -91,7 +91,9 @@ const (
 	// one would often be chance, and a longer one would press a failing server.
 	outageAfter = 12
 	// probePatience is how long a probe must be silent to count as served, since failures come quickly.
-	probePatience = 5 * time.Second
+	probePatience = 2 * time.Second
+	// slowProbeGap is the time between attempts while a probe is silent, if failures are slow.
+	slowProbeGap = 10 * time.Second
 	// closedFor is how long a quota is left alone when waiting cannot bring it back.
 	closedFor = time.Minute
 )
@@ -129,7 +131,7 @@ func (b *Breaker) Wait(now time.Time) time.Duration {
 		return b.Until.Sub(now)
 	case state == Probing && !b.ProbeAt.IsZero():
 		// If failures are slow, so is the probe's verdict, and more attempts go meanwhile.
-		another := later(b.ProbeAt, b.LastProbeAt).Add(2 * probePatience)
+		another := later(b.ProbeAt, b.LastProbeAt).Add(slowProbeGap)
 		return max(0, min(b.probeCountsAsServed().Sub(now), another.Sub(now)))
 	}
 	return 0
@@ -216,8 +218,8 @@ func (b *Breaker) obey(now time.Time, backoff Backoff, a Attempt, cause Cause, a
 // little more than its length. The longest space is how late a recovery may be noticed.
 func (b *Breaker) untilNextProbe(now time.Time, backoff Backoff, a Attempt, f Failure) time.Duration {
 	age, shortest, longest := now.Sub(b.Run.Since), backoff.First/4, 8*min(backoff.First, time.Hour)
-	if f.Suspicion == InputLikely && !b.mayBeDown(now, f) {
-		return shortest // It is a row of bad inputs, so get through it quickly.
+	if !b.mayBeDown(now, f) {
+		return shortest // It seems to be a row of bad inputs, so get through it quickly.
 	}
 	sinceLastSent := now.Sub(later(a.Sent, b.LastProbeAt))
 	return min(max(min(age/4, longest)-sinceLastSent, shortest), backoff.Longest)

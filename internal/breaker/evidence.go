@@ -100,11 +100,12 @@ func (e *Evidence) badLuck() int {
 }
 
 // failingShare is the share of calls that fail while the server is up. It starts at a sixth.
+// Each such call counts twice, or a job with many would spend most of its time waiting out rows of them.
 func (e *Evidence) failingShare() float64 {
 	if e.ServedAt.IsZero() {
 		return 0.01 // Nothing has shown that the server is up at all.
 	}
-	return (e.Failed + 1) / (e.Calls + 6)
+	return (2*e.Failed + 1) / (e.Calls + 6)
 }
 
 // A Finding is what the evidence says of a failure.

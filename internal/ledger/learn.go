@@ -18,7 +18,9 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 	case Streaming:
 	case Unrelated: // it may have been counted; the next reading will tell
 	case Busy, Failed: // likewise, but a window that resets would lose what is held back until then
-		p.count(now, kindRequests, -1)
+		if now.Sub(a.Sent) < time.Second { // After a slow failure, readings have corrected the count already.
+			p.count(now, kindRequests, -1)
+		}
 	case Limited, Closed, Unsent:
 		p.count(now, kindRequests, -1)
 		p.Inferred.Served = max(0, p.Inferred.Served-1)
