@@ -79,6 +79,8 @@ func (r *report) worthRetrying() bool {
 		failures = r.progress.attempts
 	case r.cause == causeQuota || r.cause == causeTool:
 		failures = finding.Limited
+	case r.Suspicion == breaker.InputLikely:
+		failures = finding.Suspect
 	}
 	return failures < max(least, finding.BadLuck) || finding.MayBeDown
 }

@@ -193,7 +193,7 @@ func (b *Breaker) Failed(now time.Time, backoff Backoff, a Attempt, f Failure) {
 	case f.Cause == QuotaSpent || f.RetryAfter > 0:
 		b.obey(now, backoff, a, f.Cause, f.RetryAfter)
 	case b.Strikes > 0 && !b.SentAfterPause(a):
-	case a.Probe || counts && b.Run.Failures >= max(outageAfter, b.Evidence.badLuck()):
+	case a.Probe || counts && b.Run.Failures >= max(outageAfter, b.Evidence.Retries.badLuck()):
 		wait := b.untilNextProbe(now, backoff, a, f)
 		b.Pause = Pause{Began: now, Until: now.Add(wait), Strikes: b.Strikes + 1, Cause: f.Cause, Inferred: true}
 	}

@@ -176,3 +176,13 @@ func TestABreakerSurvivesAStore(t *testing.T) {
 	require.NoError(t, json.Unmarshal(data, &read))
 	assert.Equal(t, b.Breaker, read)
 }
+
+func TestOtherFlakinessDoesNotExcuseA500(t *testing.T) {
+	b := &trial{now: start}
+	for range 100 {
+		b.Served(b.send(History{Failures: 4}))
+	}
+	finding := b.fail(History{Failures: 7}, status500)
+	assert.Equal(t, 1, finding.Suspect)
+	assert.Zero(t, finding.BadLuck)
+}

@@ -28,8 +28,9 @@ type Evidence struct {
 	// Unexplained has the times at which calls were first sent and failed after that.
 	Unexplained []time.Time `json:"unexplained,omitempty"`
 
-	// Retries is about how many failures recent calls had before they were served. It errs on the high side.
-	Retries float64 `json:"retries,omitempty"`
+	// Retries is how many failures recent calls had before they were served, and Suspect how many of those were 500s.
+	Retries retries `json:"retries,omitempty"`
+	Suspect retries `json:"suspect,omitempty"`
 	// Of so many recent Calls, so many Failed at first while the server was up.
 	Calls  float64 `json:"calls,omitempty"`
 	Failed float64 `json:"failed,omitempty"`
@@ -58,7 +59,8 @@ const (
 type History struct {
 	Limited   int       // 429s for a quota
 	Failures  int       // other failures, less those before the end of an outage
-	FirstSent time.Time // when the first of those was sent
+	Suspect   int       // those of them that were 500s
+	FirstSent time.Time // when the first failure was sent
 	LastSent  time.Time // when the last attempt was
 	RunLength int       // the failures of all calls in a row, as of its last
 	InOutage  bool      // the last failure came while the breaker was failing
@@ -77,8 +79,8 @@ func (e *Evidence) served(a Attempt, endsOutage bool) {
 	const kept = 1 - 1.0/callsMemory
 	failed := float64(before - len(e.Unexplained))
 	e.Calls, e.Failed = kept*e.Calls+failed+1, kept*e.Failed+failed
-	change := float64(a.Failures) - e.Retries
-	e.Retries += max(change/riseMemory, change/fallMemory)
+	e.Retries.note(a.Failures)
+	e.Suspect.note(a.Suspect)
 }
 
 // failed notes a failure, and reports whether it points to the server. It does
@@ -93,10 +95,18 @@ func (e *Evidence) failed(a Attempt, s Suspicion) bool {
 	return s == InputRuledOut || !e.servedSince(a.FirstSent)
 }
 
+// retries is a mean number of failures before a call is served. It errs on the high side.
+type retries float64
+
+func (r *retries) note(failures int) {
+	change := retries(failures) - *r
+	*r += max(change/riseMemory, change/fallMemory)
+}
+
 // badLuck is the most failures in a row that chance explains, at the rate at which good calls fail now.
-func (e *Evidence) badLuck() int {
-	retries := max(0, min(e.Retries, mostRetries))
-	return int(math.Ceil(math.Log(luckOdds) / math.Log(1+1/retries)))
+func (r *retries) badLuck() int {
+	mean := max(0, min(float64(*r), mostRetries))
+	return int(math.Ceil(math.Log(luckOdds) / math.Log(1+1/mean)))
 }
 
 // failingShare is the share of calls that fail while the server is up. It starts at a sixth.
@@ -121,7 +131,7 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool
 	e, h := &b.Evidence, a.History
 	othersServed := e.servedSince(h.LastSent)
 	if othersServed && h.InOutage {
-		h.Failures = 0
+		h.Failures, h.Suspect = 0, 0
 	}
 	othersFailed := b.Run.Failures > h.RunLength+1
 	h.LastSent, h.RunLength, h.InOutage = a.Sent, b.Run.Failures, b.Failing(now)
@@ -130,8 +140,12 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool
 	} else if h.Failures++; h.FirstSent.IsZero() {
 		h.FirstSent = a.Sent
 	}
+	luck := e.Retries
+	if f.Suspicion == InputLikely { // A server that is flaky in other ways does not excuse a 500.
+		h.Suspect, luck = h.Suspect+1, e.Suspect
+	}
 	return Finding{
-		History: h, BadLuck: e.badLuck(),
+		History: h, BadLuck: luck.badLuck(),
 		MayBeDown: !othersServed && b.mayBeDown(now, f), InCompany: !othersServed && (othersFailed || othersInFlight),
 	}
 }

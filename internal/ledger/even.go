@@ -68,12 +68,12 @@ const turnMargin = 1.5
 // waitForTurns is how long until a call of that cost would leave enough of the
 // limit for every caller to have a turn within its timeout, until the window ends.
 func (h Haste) waitForTurns(now time.Time, count spreader, window time.Duration, limit, pending, cost float64) time.Duration {
-	round, pace := float64(h.Callers)*cost, limit/window.Seconds()
+	round, pace, cycle := float64(h.Callers)*cost, limit/window.Seconds(), (h.MaxWait + h.Takes).Seconds()
 	switch {
 	case h.MaxWait <= 0 || math.Ceil(round/limit)*window.Seconds() <= h.MaxWait.Seconds():
 		return 0 // They can all wait for the next windows.
-	case round > pace*h.Timeout.Seconds():
+	case round > pace*cycle:
 		return 0 // No pace would serve them all.
 	}
-	return h.bound(count.Leaves(now, limit-pending, min(turnMargin*round/(h.MaxWait+h.Takes).Seconds(), pace)))
+	return h.bound(count.Leaves(now, limit-pending, min(turnMargin*round/cycle, pace)))
 }

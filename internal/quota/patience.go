@@ -89,14 +89,14 @@ func (a arrivals) rate(now time.Time) float64 {
 func (a *arrivals) add(now time.Time) { *a = arrivals{a.rate(now) + 1/arrivalsMemory.Seconds(), now} }
 
 // callers is the most attempts that have been queued or in flight together in the last
-// few seconds. The count of the moment would miss the workers who are between two calls.
+// minute. The count of the moment would miss the workers who are between two calls.
 type callers struct {
 	most int
 	at   time.Time
 }
 
 func (c *callers) note(now time.Time, present int) {
-	if present >= c.most || now.Sub(c.at) > arrivalsMemory {
+	if present >= c.most || now.Sub(c.at) > time.Minute {
 		*c = callers{present, now}
 	}
 }
