@@ -37,15 +37,17 @@ func (f *flow) last() *waiter {
 	return waiterAt(cmp.Or(f.aside.Front(), f.arrived.Back(), f.returned.Back()))
 }
 
-// untried returns a call at either end of the flow that has not yet failed here, or nil.
-func (f *flow) untried(preferNewest bool) *waiter {
-	ends := [...]*list.Element{f.arrived.Front(), f.arrived.Back(), f.aside.Back()}
-	if preferNewest {
-		ends[0], ends[1] = ends[1], ends[0]
+// untried returns the oldest or the newest call that has not yet failed here, or nil.
+func (f *flow) untried(newest bool) *waiter {
+	first, step := (*list.List).Front, (*list.Element).Next
+	if newest {
+		first, step = (*list.List).Back, (*list.Element).Prev
 	}
-	for _, e := range ends {
-		if w := waiterAt(e); w != nil && w.history.Failures == 0 {
-			return w
+	for _, l := range [...]*list.List{&f.arrived, &f.aside} {
+		for e := first(l); e != nil; e = step(e) {
+			if w := waiterAt(e); w.history.Failures == 0 {
+				return w
+			}
 		}
 	}
 	return nil
