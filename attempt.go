@@ -99,7 +99,7 @@ type report struct {
 func (c *config) exchange(next http.RoundTripper, req *http.Request, call *wire.Request, p progress) outcome {
 	var conn connection
 	ctx := context.WithValue(req.Context(), progressKey{}, p)
-	out := receive(next.RoundTrip(req.WithContext(conn.watch(ctx))))
+	out := receive(next.RoundTrip(req.WithContext(conn.watch(ctx)))) //nolint:bodyclose // The outcome carries it to the caller.
 	if out.progress.began.IsZero() {
 		p.attempts++
 		out.progress, out.model = p, c.names.Model(call)

@@ -190,7 +190,7 @@ func (v *verdict) judge429(call *wire.Request) {
 		v.Readings = slices.DeleteFunc(v.Readings, func(r ledger.Reading) bool { return !r.Tool })
 	case empty && gone:
 		v.cause, v.Outcome, v.Spent, v.hopeless = causeClosed, ledger.Closed, spent, true
-	case !empty && (spent < 0 || complaint == wire.RequestRate || r.Resource == ledger.Requests || r.Tool):
+	case !empty && (spent < 0 || complaint == wire.RequestRate || takesOne(r)):
 		v.cause, v.Outcome = causeQuota, ledger.Limited // It is a limit that has no header.
 	case neverFits(call, r):
 		v.cause, v.hopeless, v.RetryAfter = causeTooLarge, true, 0
@@ -201,6 +201,9 @@ func (v *verdict) judge429(call *wire.Request) {
 		v.Text += " for a limit of " + strconv.FormatInt(r.Limit, 10) + " " + wire.CleanName(r.Resource) + " per " + ledger.WindowName(r.Window)
 	}
 }
+
+// takesOne reports whether a call needs just one of what r counts, so that any room is enough.
+func takesOne(r ledger.Reading) bool { return r.Resource == ledger.Requests || r.Tool }
 
 // neverFits takes the reading that has refused call, with some of its limit left.
 func neverFits(call *wire.Request, r ledger.Reading) bool {
@@ -217,7 +220,7 @@ func likeliestSpent(readings []ledger.Reading) int {
 		switch {
 		case r.Remaining == 0: // the longest wait rules
 			return []int64{0, min(r.Limit, 1), -int64(r.Window)}
-		case r.Resource == ledger.Requests || r.Tool: // one is all that a call needs
+		case takesOne(r):
 			return []int64{2}
 		}
 		return []int64{1, r.Remaining}

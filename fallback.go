@@ -50,12 +50,7 @@ func (c *config) fallbacksFor(call *wire.Request) []string {
 // failure that did no work it moves on at once, and tries each model once at most.
 func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, own billing.Bill, others []string) outcome {
 	defer wire.CloseBody(req) // Each attempt opens its own.
-	ctx, models := req.Context(), []string{call.Model}
-	for _, model := range others {
-		if !p.quotas[own.KeyFor(model)].unfit {
-			models = append(models, model)
-		}
-	}
+	ctx, models := req.Context(), append([]string{call.Model}, p.stillFit(own, others)...)
 	var (
 		best    outcome // the failure to return if no model does better
 		hopeful bool    // that failure will be retried
@@ -85,8 +80,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		sent, out := time.Now(), t.sendAs(models[wait.Choice], why, lease, req, call, p)
 		if out.movedTo == "" {
 			why, blamed = out.cause, !out.hopeless && !out.worthRetrying()
-		} else if out.final = blamed; out.failed() && (!out.worthRetrying() || time.Since(sent)>>maxDoublings > t.minBackoff) {
-			// A fallback that fails for good, or takes longer to fail than any backoff, is not asked again.
+		} else if out.final = blamed; t.showsUnfit(out, time.Since(sent)) {
 			out.progress = out.progress.with(own.KeyFor(out.movedTo), standing{unfit: true})
 		}
 		p, models = out.progress, slices.Delete(models, wait.Choice, wait.Choice+1)
@@ -103,6 +97,16 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 			return best
 		}
 	}
+}
+
+// stillFit returns the fallbacks that the call may still ask.
+func (p progress) stillFit(own billing.Bill, others []string) []string {
+	return slices.DeleteFunc(slices.Clone(others), func(model string) bool { return p.quotas[own.KeyFor(model)].unfit })
+}
+
+// showsUnfit reports whether a fallback has failed for good, or has taken longer to fail than any backoff.
+func (c *config) showsUnfit(o outcome, took time.Duration) bool {
+	return o.failed() && (!o.worthRetrying() || took>>maxDoublings > c.minBackoff)
 }
 
 // movesCall reports whether another model should be asked at once. An ordinary wait is no reason.

@@ -198,7 +198,7 @@ func TestTheClassifierSeesEachFailureOnceAndTheCallerAllOfIt(t *testing.T) {
 				return mistralrate.ClassDefault
 			}))
 		burst(t, transport, 1)
-		assert.True(t, long == do(transport, chat(t.Context(), "m")).body)
+		assert.Equal(t, long, do(transport, chat(t.Context(), "m")).body)
 		assert.Equal(t, []int{5, 64 << 10}, seen)
 	})
 }

@@ -21,6 +21,6 @@ func TestTheRecipesInTheManualAreExamplesThatCompile(t *testing.T) {
 	snippets := regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(recipes, -1)
 	require.GreaterOrEqual(t, len(snippets), 4)
 	for _, snippet := range snippets {
-		assert.True(t, strings.Contains(words(read("example_test.go")), words(snippet[1])), snippet[1])
+		assert.Contains(t, words(read("example_test.go")), words(snippet[1]))
 	}
 }

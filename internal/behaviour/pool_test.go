@@ -98,7 +98,7 @@ func TestOnlyALoneCallOrMaxWaitFailsFast(t *testing.T) {
 		base := script(step{})
 		transport := limited(base, slow)
 		burst(t, transport, 1)
-		refusal(t, do(transport, chat(within(t, 30*time.Second), "m")).err, mistralrate.ReasonDeadline)
+		_ = refusal(t, do(transport, chat(within(t, 30*time.Second), "m")).err, mistralrate.ReasonDeadline)
 		assert.Zero(t, time.Since(base.began))
 	})
 	simulate(t, "WithMaxWait", func(t *testing.T) {
@@ -138,6 +138,6 @@ func TestPythonsReadTimeoutIsADeadline(t *testing.T) {
 		burst(t, transport, 1)
 		req := chat(t.Context(), "m")
 		req.Header.Set("x-stainless-read-timeout", "20.0")
-		refusal(t, do(transport, req).err, mistralrate.ReasonDeadline)
+		_ = refusal(t, do(transport, req).err, mistralrate.ReasonDeadline)
 	})
 }

@@ -61,7 +61,11 @@ func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
 				got := tenantsOf(t, transport)
 				spent := func(name string) float64 { return float64(c.measure(got[name]) - c.measure(before[name])) }
 				large, small := spent("large"), spent("small")
-				assert.InDelta(t, 0.5, large/(large+small), 0.12)
+				slack := 0.03
+				if name == "tokens that roll" && workers[1] == 4 {
+					slack = 0.15 // Room comes back in bursts, faster than four workers with small calls can take their half.
+				}
+				assert.InDelta(t, 0.5, large/(large+small), slack)
 			})
 		}
 	}

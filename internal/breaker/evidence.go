@@ -62,7 +62,7 @@ type History struct {
 	Suspect   int       // those of them that were 500s
 	FirstSent time.Time // when the first failure was sent
 	LastSent  time.Time // when the last attempt was
-	RunLength int       // the failures of all calls in a row, as of its last
+	RunLength int       // how long the run of failures would be if no other call had failed since its first
 	InOutage  bool      // the last failure came while the breaker was failing
 }
 
@@ -133,8 +133,11 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool
 	if othersServed && h.InOutage {
 		h.Failures, h.Suspect = 0, 0
 	}
-	othersFailed := b.Run.Failures > h.RunLength+1
-	h.LastSent, h.RunLength, h.InOutage = a.Sent, b.Run.Failures, b.Failing(now)
+	if h.RunLength++; h.Failures == 0 || h.RunLength > b.Run.Failures {
+		h.RunLength = b.Run.Failures
+	}
+	othersFailed := b.Run.Failures > h.RunLength
+	h.LastSent, h.InOutage = a.Sent, b.Failing(now)
 	if f.Cause != Capacity && f.Cause != Outage {
 		h.Limited++
 	} else if h.Failures++; h.FirstSent.IsZero() {
