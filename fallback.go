@@ -62,11 +62,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		if c.HasAnswer = best.lease != nil; hopeful && p.retrying {
 			c.Until = c.Joined.Add(t.minBackoff) // A busy fallback is worth no more than a backoff.
 		}
-		choices := make([]quota.Choice, len(models))
-		for i, model := range models {
-			choices[i] = p.choice(own.KeyFor(model))
-		}
-		lease, wait, err := t.admit(ctx, c, choices)
+		lease, wait, err := t.admit(ctx, c, p.choices(own, models))
 		if p.waited += wait.Took; err != nil {
 			if best.lease == nil || ctx.Err() != nil {
 				best.discard()
@@ -102,6 +98,14 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 // stillFit returns the fallbacks that the call may still ask.
 func (p progress) stillFit(own billing.Bill, others []string) []string {
 	return slices.DeleteFunc(slices.Clone(others), func(model string) bool { return p.quotas[own.KeyFor(model)].unfit })
+}
+
+func (p progress) choices(own billing.Bill, models []string) []quota.Choice {
+	choices := make([]quota.Choice, len(models))
+	for i, model := range models {
+		choices[i] = p.choice(own.KeyFor(model))
+	}
+	return choices
 }
 
 // showsUnfit reports whether a fallback has failed for good, or has taken longer to fail than any backoff.

@@ -76,6 +76,7 @@ func (l *retryLoop) run(req *http.Request) outcome {
 	}
 	req = new(*req)
 	req.RequestURI = "" // A server's request has one, and an http.Client rejects it.
+
 	resp, err := l.client.Do(&retryablehttp.Request{Request: req}) //nolint:bodyclose // The outcome carries it to the caller.
 	if l.endBackoff != nil { // The context ended during it.
 		l.endBackoff()
