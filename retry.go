@@ -78,7 +78,8 @@ func (l *retryLoop) run(req *http.Request) outcome {
 	req.RequestURI = "" // A server's request has one, and an http.Client rejects it.
 
 	resp, err := l.client.Do(&retryablehttp.Request{Request: req}) //nolint:bodyclose // The outcome carries it to the caller.
-	if l.endBackoff != nil { // The context ended during it.
+	if l.endBackoff != nil {
+		// The context ended during it.
 		l.endBackoff()
 	}
 
