@@ -58,6 +58,7 @@ var scarcities = map[string]scarcity{
 	"learnt tokens":                {server: mistraltest.PerMinute(1000, 30_000), prompt: 900},
 	"learnt tokens, large prompts": {server: mistraltest.PerMinute(1000, 50_000), prompt: 10_000},
 	"a configured rate":            {limits: mistralrate.Limits{RequestsPerSecond: 0.5}},
+	"configured tokens":            {limits: mistralrate.Limits{TokensPerMinute: 30_000}, prompt: 900},
 	"concurrency":                  {limits: mistralrate.Limits{MaxConcurrent: 1}},
 }
 
@@ -145,7 +146,8 @@ func TestUrgentCallsPassTheBacklogsOfOtherReplicas(t *testing.T) {
 			return r
 		}
 		one, fleet := run("in one process", nil), run("on a store", &fakeStore{})
-		assert.LessOrEqual(t, fleet.lost, one.lost, name)
+		assert.Zero(t, one.lost+fleet.lost, name)
+		assert.Less(t, one.meanTime, 4*time.Second, name)
 		assert.Less(t, fleet.meanTime, one.meanTime+time.Second, name)
 		assert.GreaterOrEqual(t, fleet.batch, 0.9*one.batch, name)
 	}

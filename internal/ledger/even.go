@@ -16,14 +16,23 @@ const evenFor = 10 * time.Minute
 // urgentTimes notes, for each lane, when it last had to make way for a caller who cannot wait.
 type urgentTimes [Lanes]time.Time
 
+// noteFrom notes that lane, and those less urgent, must make way.
+func (u *urgentTimes) noteFrom(now time.Time, lane int) {
+	for ; lane < Lanes; lane++ {
+		u[lane] = now
+	}
+}
+
+func (u *urgentTimes) recent(now time.Time, lane int) bool { return now.Sub(u[lane]) <= evenFor }
+
 // cannotWait reports whether a's caller would not wait for a whole window.
 func (m *meter) cannotWait(a Attempt) bool { return 0 < a.Timeout && a.Timeout < m.Counter.Length() }
 
 func (m *meter) noteUrgency(now time.Time, a Attempt) {
-	for lane := range m.LastUrgentAt {
-		if lane > a.Lane || m.cannotWait(a) {
-			m.LastUrgentAt[lane] = now
-		}
+	if m.cannotWait(a) {
+		m.LastUrgentAt.noteFrom(now, 0)
+	} else {
+		m.LastUrgentAt.noteFrom(now, a.Lane+1)
 	}
 }
 
@@ -31,7 +40,7 @@ func (m *meter) noteUrgency(now time.Time, a Attempt) {
 // It applies to patient calls beside urgent ones, and to a tenant's backlog beside other tenants.
 func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration {
 	rule := m.Counter.Believed()
-	besideUrgent := !rule.Gradual() && !m.cannotWait(a) && n.lane > 0 && now.Sub(m.LastUrgentAt[a.Lane]) <= evenFor
+	besideUrgent := !rule.Gradual() && !m.cannotWait(a) && n.lane > 0 && m.LastUrgentAt.recent(now, a.Lane)
 	besideTenants := a.Crowds && m.Own > m.Limit/2
 	if n.lone() || !besideUrgent && !besideTenants {
 		return 0
