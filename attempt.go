@@ -1,6 +1,7 @@
 package mistralrate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -215,7 +216,7 @@ func (o outcome) setHeader(name, value string) {
 // conclude tells of a call that is over: in its answer's headers and, if it has failed, in the log and in Stats.
 func (c *config) conclude(ctx context.Context, o outcome) {
 	p := o.progress
-	if o.resp != nil && p.waited > 0 {
+	if o.resp != nil && p.waited >= time.Millisecond {
 		o.setHeader("Mistralrate-Waited", strconv.FormatFloat(p.waited.Seconds(), 'f', 3, 64))
 	}
 	if o.resp != nil && p.attempts > 1 {
@@ -235,18 +236,24 @@ func (c *config) conclude(ctx context.Context, o outcome) {
 func (c *config) countBreak(ctx context.Context, o outcome) {
 	head := &http.Response{StatusCode: o.resp.StatusCode, Header: o.resp.Header.Clone()} // The caller may change its own.
 	wire.Watch(ctx, o.resp).OnEnd(func(end wire.End) {
-		if end.Err != nil {
+		if end.Err != nil && !errors.Is(ctx.Err(), context.Canceled) { // A caller may stop a stream on purpose.
+			o.Text = "a broken stream"
 			c.countFailure(ctx, outcome{head, end.Err, o.report})
 		}
 	})
 }
 
 func (c *config) countFailure(ctx context.Context, o outcome) {
-	if _, refused := errors.AsType[*RefusedError](o.err); refused || o.progress.attempts == 0 || errors.Is(ctx.Err(), context.Canceled) {
+	if _, refused := errors.AsType[*RefusedError](o.err); refused || o.progress.attempts == 0 {
 		return
 	}
 	if o.lease != nil {
 		o.lease.Count(func(totals *quota.Totals) { totals.Failed++ })
 	}
-	c.telemetry.Failed(ctx, o.model, errorType(ctx, o.failure, o.err), o.progress.attempts, o.resp)
+	kind := errorType(ctx, o.failure, o.err)
+	met := cmp.Or(o.Text, kind) // An error's own text may hold a key or a prompt.
+	if ctx.Err() != nil {
+		met = kind
+	}
+	c.telemetry.Failed(ctx, o.model, kind, met, o.progress.attempts, o.resp)
 }

@@ -19,6 +19,7 @@ type call struct {
 	repeatable bool       // it does no harm if it runs twice
 	keepAlive  *keepAlive // nil unless the caller gets 102 Processing
 	attempts   atomic.Int32
+	answer     claim // for what the transport reads ahead
 
 	status int         // of the answer; zero if the caller left before it
 	header http.Header // of the upstream's answer
@@ -47,7 +48,7 @@ func (c *call) log(logger *slog.Logger, r *http.Request) {
 	attrs := []slog.Attr{
 		slog.String("method", wire.CleanName(r.Method)), slog.String("path", wire.CleanName(r.URL.Path)),
 		slog.Int("status", c.status), slog.Int("attempts", int(c.attempts.Load())),
-		slog.Float64("seconds", time.Since(c.began).Round(time.Millisecond).Seconds()),
+		slog.Float64("seconds", float64(time.Since(c.began).Milliseconds())/1000),
 	}
 	for _, pair := range [][2]string{
 		{"waited", c.header.Get(waitedHeader)}, {"model", c.model}, {"answered_by", c.header.Get(modelHeader)},
@@ -73,6 +74,7 @@ func (h *handler) sendCall(r *http.Request) (*http.Response, error) {
 	}
 	c := callOf(r)
 	c.model, c.repeatable = request.Subject(), request.Repeatable
+	request.MayHold = func(size int) bool { return c.answer.resize(int64(size)) == nil }
 	if c.keepAlive != nil {
 		defer c.keepAlive.start(r)()
 	}

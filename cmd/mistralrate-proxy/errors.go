@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"io"
 	"math"
 	"net/http"
 	"strconv"
@@ -77,9 +78,12 @@ func (h *handler) failCall(w http.ResponseWriter, r *http.Request, err error) {
 // reject logs, counts and writes e.
 func (h *handler) reject(w http.ResponseWriter, r *http.Request, e apiError) {
 	h.errors.note(r.Context(), e.code, e.message)
-	if r.ContentLength != 0 { // net/http would otherwise wait for the rest of the body, before the answer and after it
-		w.Header().Set("Connection", "close")
+	if r.ContentLength != 0 {
+		w.Header().Set("Connection", "close") // Otherwise net/http would wait for all of the body.
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
+		if r.Header.Get("Expect") == "" { // A caller who is still writing would see a reset in place of the answer.
+			_, _ = io.Copy(io.Discard, r.Body)
+		}
 	}
 	h.writeError(w, r, e)
 }

@@ -43,6 +43,7 @@ type handler struct {
 	calls, preflights httputil.ReverseProxy
 
 	memory      *space // of all calls, with their bodies
+	answers     *space // that the transport reads ahead
 	connections connections
 	bodies      bodies
 	origins     origins
@@ -52,8 +53,10 @@ type handler struct {
 
 func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handler, error) {
 	h := &handler{config: c, logger: logger, base: base, errors: newTally(logger)}
-	h.transport = mistralrate.NewTransport(roundTripFunc(h.sendAttempt), append(c.options, mistralrate.WithLogger(logger))...)
 	h.memory = &space{limit: memoryForCalls(), full: errMemoryFull}
+	h.answers = &space{limit: h.memory.limit / 4, full: errMemoryFull}
+	defaults := []mistralrate.Option{mistralrate.WithLogger(logger), mistralrate.WithMaxQueue(queueFor(h.memory.limit))}
+	h.transport = mistralrate.NewTransport(roundTripFunc(h.sendAttempt), append(defaults, c.options...)...)
 	h.connections = newConnections(h.memory.limit)
 	h.bodies = bodies{
 		memory:  space{limit: c.memoryMiB << 20, full: errBuffersFull, within: h.memory},
@@ -95,7 +98,8 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case isPreflight(r):
 		h.preflights.ServeHTTP(w, r)
 	default:
-		c := &call{began: time.Now()}
+		c := &call{began: time.Now(), answer: claim{space: h.answers}}
+		defer c.answer.release()
 		if wantsKeepAlive(h.keepAlive, r) {
 			c.keepAlive = newKeepAlive(h.keepAliveInterval, r)
 		}

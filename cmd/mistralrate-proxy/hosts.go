@@ -27,12 +27,17 @@ func hostName(host string) string {
 	return strings.TrimSuffix(strings.ToLower((&url.URL{Host: host}).Hostname()), ".")
 }
 
-// private answers only requests that call the proxy by an address or by one of its own names.
+// trusts reports whether r calls the proxy by an address or by one of its own names.
+func (h *handler) trusts(r *http.Request) bool {
+	name := hostName(r.Host)
+	_, notAddress := netip.ParseAddr(name)
+	return h.names == nil || name == "" || notAddress == nil || slices.Contains(h.names, name)
+}
+
+// private answers only the requests that the proxy trusts.
 func (h *handler) private(route http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		name := hostName(r.Host)
-		_, notAddress := netip.ParseAddr(name)
-		if h.names == nil || name == "" || notAddress == nil || slices.Contains(h.names, name) {
+		if h.trusts(r) {
 			route(w, r)
 			return
 		}

@@ -33,6 +33,10 @@ func memoryForCalls() int64 {
 	return max(debug.SetMemoryLimit(-1)-idleCost, 8<<20) / 2
 }
 
+// queueFor is the default of -max-queue. A queue of small calls fills before the memory
+// does, so that a flood is refused while other tenants and models still get in.
+func queueFor(memory int64) int { return int(min(memory/callCost*3/4, 50_000)) }
+
 // costOf is the memory that r takes beside its body. The proxy keeps two maps of its headers.
 func costOf(r *http.Request) int64 {
 	const mapEntries = 200

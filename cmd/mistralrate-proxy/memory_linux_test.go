@@ -53,7 +53,7 @@ func TestTenThousandCallersUnderAMemoryLimit(t *testing.T) {
 				}
 				quota := stats.Quotas[0]
 				held = quota.Queued + quota.InFlight
-				return held+int(stats.Proxy.Errors["memory_full"]) == callers && quota.InFlight == min(held, c.inFlight)
+				return held+int(quota.Refused)+int(stats.Proxy.Errors["memory_full"]) == callers && quota.InFlight == min(held, c.inFlight)
 			})
 			t.Logf("it holds %d calls, and its peak was %d MiB", held, proxy.peakMiB(t))
 			assert.Less(t, proxy.peakMiB(t), c.capMiB)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"errors"
 	"io"
 	"net/http"
 	"runtime/debug"
@@ -76,4 +77,51 @@ func TestConnectionsBeyondTheBoundWaitToBeAccepted(t *testing.T) {
 		assert.Equal(t, http.StatusOK, status)
 		assert.Equal(t, 10*time.Second, time.Since(began), "until the others' time for headers is up")
 	})
+}
+
+func TestAFloodOfSmallCallsLeavesRoomForOthers(t *testing.T) {
+	proxy := with4MiB(func() local { return inProcess(t, unlimited(), "-requests-per-second", "0.001") })
+	require.Equal(t, http.StatusOK, post(t.Context(), proxy.url, chatBody).status)
+	for i := range 48 {
+		dial(t, proxy.url, postHead(len(chatBody))+chatBody)
+		awaitQueued(t, proxy.url, i+1)
+	}
+	assert.Contains(t, post(t.Context(), proxy.url, chatBody, "X-Stainless-Timeout", "1000000").body, `"code":"queue_full"`)
+	assert.Equal(t, http.StatusOK, post(t.Context(), proxy.url, strings.Replace(chatBody, `"m"`, `"n"`, 1)).status)
+}
+
+func TestAnswersBeyondTheirBoundAreNotHeld(t *testing.T) {
+	start, finish := `{"data":"`+strings.Repeat("x", 600_000), make(chan struct{})
+	proxy := with4MiB(func() local {
+		return inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "application/json")
+			_, _ = io.WriteString(w, start)
+			_ = http.NewResponseController(w).Flush()
+			<-finish
+			_, _ = io.WriteString(w, `"}`)
+		}))
+	})
+	held := make(chan answer)
+	go func() { held <- post(t.Context(), proxy.url, chatBody) }()
+	await(t, "the first to be read ahead", func() bool { return proxy.answers.inUse() == 1<<20 })
+
+	second := dial(t, proxy.url, postHead(len(chatBody))+chatBody)
+	require.NoError(t, second.SetReadDeadline(time.Now().Add(10*time.Second)))
+	resp, err := http.ReadResponse(bufio.NewReader(second), nil)
+	close(finish)
+	require.NoError(t, err, "its headers come before its end")
+	body, err := io.ReadAll(resp.Body)
+	require.NoError(t, errors.Join(err, resp.Body.Close()))
+	assert.Len(t, body, len(start)+2)
+	assert.Len(t, (<-held).body, len(start)+2)
+	await(t, "the memory", func() bool { return proxy.answers.inUse() == 0 })
+}
+
+func TestACallerCanFinishWritingARefusedBody(t *testing.T) {
+	proxy := with4MiB(func() local { return inProcess(t, unlimited()) })
+	large := chatOf(7 << 20)
+	conn := dial(t, proxy.url, postHead(len(large)))
+	_, err := io.WriteString(conn, large)
+	require.NoError(t, err)
+	assert.Equal(t, http.StatusRequestEntityTooLarge, readAnswer(t, bufio.NewReader(conn)).status)
 }

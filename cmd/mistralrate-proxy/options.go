@@ -21,7 +21,7 @@ func (t *transportFlags) defineFlags(f flagSet) {
 	defineLimits(f, &t.limits)
 	f.StringVar(&t.organization, "organization", "", "`name` under which all keys share their quotas")
 	f.Func("monthly-budget", "`tokens` a month across all models and keys", option(t, whole[int64](0), mistralrate.WithMonthlyBudget))
-	f.Func("max-queue", "`calls` that may wait for each model (default 50000)", option(t, whole(1), mistralrate.WithMaxQueue))
+	f.Func("max-queue", "`calls` that may wait for each model (default 50000, or fewer if memory is short)", option(t, whole(1), mistralrate.WithMaxQueue))
 	f.Func("max-wait", "longest `time` in the queue, after which a call gets a 429", option(t, duration(0), mistralrate.WithMaxWait))
 	f.Func("max-retries", "hard cap on the `times` that a call is sent again; without it, a call is retried until its input is the likely cause",
 		option(t, whole(0), mistralrate.WithMaxRetries))

@@ -47,7 +47,11 @@ func (h *handler) readyz(w http.ResponseWriter, r *http.Request) {
 	if h.storeRequired {
 		// It writes, since a store that is full or read-only fails calls too.
 		if err := h.probeStore(r.Context(), strconv.AppendInt(nil, time.Now().UnixNano(), 10)); err != nil {
-			http.Error(w, "the store is down: "+err.Error(), http.StatusServiceUnavailable)
+			why := "the store is down"
+			if h.trusts(r) { // The error has the store's address.
+				why += ": " + err.Error()
+			}
+			http.Error(w, why, http.StatusServiceUnavailable)
 			return
 		}
 	}

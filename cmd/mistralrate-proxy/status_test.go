@@ -25,7 +25,11 @@ func TestReadinessFollowsARequiredStoreWithNoCallMade(t *testing.T) {
 	redis.Stop()
 	got := get(t, required+"/readyz")
 	assert.Equal(t, http.StatusServiceUnavailable, got.status)
-	assert.Contains(t, got.body, "the store is down")
+	assert.Contains(t, got.body, "the store is down: ")
+	stranger, err := http.NewRequestWithContext(t.Context(), http.MethodGet, required+"/readyz", nil)
+	require.NoError(t, err)
+	stranger.Host = "rebound.example"
+	assert.Equal(t, "the store is down\n", send(http.DefaultClient, stranger).body)
 	assert.Equal(t, http.StatusOK, get(t, required+"/healthz").status)
 	assert.Equal(t, http.StatusOK, get(t, optional+"/readyz").status)
 	assert.NotEmpty(t, statsOf(t, optional).StoreError)

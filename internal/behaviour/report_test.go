@@ -1,6 +1,7 @@
 package behaviour_test
 
 import (
+	"context"
 	"io"
 	"net/http"
 	"strings"
@@ -39,9 +40,9 @@ func TestAnAnswerSaysWhatHappenedToItsCall(t *testing.T) {
 
 func TestAFinalFailureIsLoggedAndCounted(t *testing.T) {
 	for want, answer := range map[string]step{
-		"error=401 attempts=1 status=401 correlation_id=abc": {status: 401, headers: "mistral-correlation-id: abc"},
-		"error=503 attempts=5 status=503":                    unavailable,
-		"attempts=5\n":                                       {err: io.ErrUnexpectedEOF},
+		`error="status 401" attempts=1 status=401 correlation_id=abc`: {status: 401, headers: "mistral-correlation-id: abc"},
+		`error="status 503" attempts=5 status=503`:                    unavailable,
+		`error="a broken connection" attempts=5` + "\n":               {err: io.ErrUnexpectedEOF},
 	} {
 		simulate(t, want, func(t *testing.T) {
 			logger, log := logging()
@@ -52,6 +53,15 @@ func TestAFinalFailureIsLoggedAndCounted(t *testing.T) {
 			assert.EqualValues(t, 1, onlyQuota(t, transport).Failed)
 		})
 	}
+	simulate(t, "a caller who hangs up on a silent server", func(t *testing.T) {
+		logger, log := logging()
+		transport := mistralrate.NewTransport(script(step{takes: time.Hour}), logger)
+		ctx, hangUp := context.WithCancel(t.Context())
+		time.AfterFunc(10*time.Second, hangUp)
+		do(transport, chat(ctx, "m"))
+		assert.Contains(t, log.String(), `call failed" model=m error=canceled attempts=1`)
+		assert.EqualValues(t, 1, onlyQuota(t, transport).Failed)
+	})
 	simulate(t, "but not one that a retry mends", func(t *testing.T) {
 		logger, log := logging()
 		transport := mistralrate.NewTransport(script(unavailable, served), logger)

@@ -15,7 +15,7 @@ func (r *Request) WithModel(req *http.Request, model string) (*http.Request, *Re
 	if model != r.Model {
 		value, _ := json.Marshal(model) // A string always marshals.
 		growth := int64(len(value)) - (r.ModelAt.End - r.ModelAt.Start)
-		call = &Request{Route: r.Route, Fields: r.Fields, Project: r.Project, url: r.url, length: r.length + growth, payload: r.payload}
+		call = &Request{Route: r.Route, Fields: r.Fields, Project: r.Project, MayHold: r.MayHold, url: r.url, length: r.length + growth, payload: r.payload}
 		call.Model, call.ModelAt.End = CleanName(model), r.ModelAt.End+growth
 		call.edits = append(slices.Clip(r.edits), edit{r.ModelAt, value})
 		if out.ContentLength > 0 {

@@ -25,6 +25,10 @@ type Request struct {
 	Deployment   string // on Azure, the one that the path names
 	Project      string // on Vertex AI, the project and region whose quota it draws on
 
+	// MayHold, if set, says whether so many bytes of the answer may be held in memory.
+	// An answer for which there is no room is passed on as it comes.
+	MayHold func(size int) bool
+
 	taken   atomic.Int64
 	length  int64 // of the body, as far as is known
 	url     *url.URL

@@ -7,12 +7,15 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 )
 
-// maxReadAhead bounds what is read of a successful answer before its caller gets it.
-const maxReadAhead = 1 << 20
+const (
+	// maxReadAhead bounds what is read of a successful answer before its caller gets it.
+	maxReadAhead = 1 << 20
+	// smallAnswer is how much is read ahead without asking [Request.MayHold].
+	smallAnswer = 16 << 10
+)
 
 var errNoContent = fmt.Errorf("the answer ended before its content: %w", io.ErrUnexpectedEOF)
 
@@ -36,7 +39,7 @@ func ReadAhead(ctx context.Context, call *Request, resp *http.Response) *Failure
 	}
 
 	s := &start{body: resp.Body}
-	content, err := s.fill(ctx, resp)
+	content, err := s.fill(ctx, call, resp)
 	status := statusOfError(content)
 	if resp.Body = s; err == nil && status == 0 {
 		return nil
@@ -72,14 +75,13 @@ type start struct {
 
 // fill reads until the first content is whole, and returns it if it is JSON.
 // The error says why there is none.
-func (s *start) fill(ctx context.Context, resp *http.Response) (content []byte, err error) {
+func (s *start) fill(ctx context.Context, call *Request, resp *http.Response) (content []byte, err error) {
 	if ctx.Done() != nil { // Not every base's body heeds the context.
 		defer context.AfterFunc(ctx, func() { _ = s.body.Close() })()
 	}
 	whole := false
-	s.head = make([]byte, 0, min(max(resp.ContentLength, 512), maxReadAhead))
-	for !whole && s.err == nil && len(s.head) < maxReadAhead {
-		s.head = slices.Grow(s.head, 1)
+	s.head = make([]byte, 0, min(max(resp.ContentLength, 512), smallAnswer))
+	for !whole && s.err == nil && s.makeRoom(call) {
 		n, err := s.body.Read(s.head[len(s.head):cap(s.head)])
 		s.head, s.err = s.head[:len(s.head)+n], err
 		content, whole = s.content(resp)
@@ -97,6 +99,19 @@ func (s *start) fill(ctx context.Context, resp *http.Response) (content []byte, 
 		return nil, errNoContent
 	}
 	return nil, s.err
+}
+
+// makeRoom doubles the buffer if it is full, and reports whether more can be read.
+func (s *start) makeRoom(call *Request) bool {
+	if len(s.head) < cap(s.head) {
+		return true
+	}
+	size := min(2*len(s.head), maxReadAhead)
+	if size == len(s.head) || size > smallAnswer && call.MayHold != nil && !call.MayHold(size) {
+		return false
+	}
+	s.head = append(make([]byte, 0, size), s.head...)
+	return true
 }
 
 // content is [firstContent] of what has been read, which may be compressed or no text at all.
