@@ -59,7 +59,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 	)
 	for {
 		c := t.describe(ctx, call, p, own)
-		if c.HasAnswer = best.lease != nil; hopeful && p.retrying {
+		if c.HasAnswer = best.lease != nil; blamed || hopeful && p.retrying {
 			c.Until = c.Joined.Add(t.minBackoff) // A busy fallback is worth no more than a backoff.
 		}
 		lease, wait, err := t.admit(ctx, c, p.choices(own, models))

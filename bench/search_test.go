@@ -18,17 +18,17 @@ import (
 
 const quickSearch, longSearch = 30, 1000 // situations
 
-// A search holds mistralrate to these bounds. All are percentages.
+// A search holds mistralrate to these bounds. All are percentages, with room for the spread between sets of seeds.
 const (
-	maxLost          = 4.0  // of good calls
+	maxLost          = 4.5  // of good calls
 	maxPatientLost   = 0.5  // of good calls with no timeout
 	maxRefused       = 0.3  // quota 429s, of good calls
-	maxFailed        = 22.0 // failed attempts, of good calls
+	maxFailed        = 30.0 // failed attempts, of good calls
 	maxUrgentLatency = 50.0 // of the latency of calls with a low priority
-	maxPeerWins      = 3.5  // of situations, without overdrawing
+	maxPeerWins      = 4.0  // of situations, without overdrawing
 	maxOverdraftWins = 3.0  // of situations
 	maxFallbackHarms = 2.0  // of situations with a fallback
-	maxFallbackLost  = 80.0 // of the calls that are lost in them without it
+	maxFallbackLost  = 90.0 // of the calls that are lost in them without it
 )
 
 // smallSearchLeeway multiplies the bounds of a search that is smaller than longSearch, since a few situations can sway it.

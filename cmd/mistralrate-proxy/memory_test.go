@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -86,7 +87,9 @@ func TestAFloodOfSmallCallsLeavesRoomForOthers(t *testing.T) {
 		dial(t, proxy.url, postHead(len(chatBody))+chatBody)
 		awaitQueued(t, proxy.url, i+1)
 	}
-	assert.Contains(t, post(t.Context(), proxy.url, chatBody, "X-Stainless-Timeout", "1000000").body, `"code":"queue_full"`)
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Second)
+	defer cancel()
+	assert.Contains(t, post(ctx, proxy.url, chatBody).body, `"code":"queue_full"`)
 	assert.Equal(t, http.StatusOK, post(t.Context(), proxy.url, strings.Replace(chatBody, `"m"`, `"n"`, 1)).status)
 }
 
@@ -118,10 +121,9 @@ func TestAnswersBeyondTheirBoundAreNotHeld(t *testing.T) {
 }
 
 func TestACallerCanFinishWritingARefusedBody(t *testing.T) {
-	proxy := with4MiB(func() local { return inProcess(t, unlimited()) })
-	large := chatOf(7 << 20)
-	conn := dial(t, proxy.url, postHead(len(large)))
-	_, err := io.WriteString(conn, large)
-	require.NoError(t, err)
-	assert.Equal(t, http.StatusRequestEntityTooLarge, readAnswer(t, bufio.NewReader(conn)).status)
+	synctest.Test(t, func(t *testing.T) {
+		large := chatOf(1 << 20)
+		head := strings.Replace(postHead(len(large)), "\r\n", "\r\nMistralrate-Priority: unknown\r\n", 1)
+		assert.Equal(t, http.StatusBadRequest, readAnswer(t, simulate(t, unlimited())(head+large)).status)
+	})
 }

@@ -95,6 +95,29 @@ func TestAFallbackDoesNotProlongABadInput(t *testing.T) {
 	assert.Less(t, took[true], took[false]*3/2)
 }
 
+func TestBadInputsDoNotWaitForAFallbackThatIsDown(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
+			if strings.Contains(body, "bad") {
+				return unavailable
+			}
+			return served
+		}), toSpare)
+		var calls sync.WaitGroup
+		for range 40 {
+			calls.Go(func() {
+				began := time.Now()
+				assert.Equal(t, http.StatusServiceUnavailable, do(transport, post(t.Context(), chatURL, chatBody("m", "bad"))).status)
+				assert.Less(t, time.Since(began), time.Minute)
+			})
+			burst(t, transport, 3)
+			time.Sleep(100 * time.Millisecond)
+		}
+		burst(t, transport, 1)
+		calls.Wait()
+	})
+}
+
 func TestAThrottleAloneWaitsForAFallbackThatIsPaced(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		burst(t, mistralrate.NewThrottle(byModel(map[string]step{"m": unavailable}), toSpare, mistralrate.WithModelLimits("spare", oneASecond)), 10)
