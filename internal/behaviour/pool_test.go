@@ -65,6 +65,23 @@ func TestAPoolLosesNothingWhileTheWindowIsUnknown(t *testing.T) {
 	}
 }
 
+func TestPacingReleasesACallBeforeNewerOnesPassIt(t *testing.T) {
+	for _, workers := range []int{160, 190} {
+		for _, start := range []time.Duration{0, 25 * time.Second, 50 * time.Second} {
+			simulate(t, fmt.Sprint(workers, " workers from ", start), func(t *testing.T) {
+				time.Sleep(start)
+				server := mistraltest.NewServer(mistraltest.Config{
+					Limits: mistraltest.PerMinute(540, 1e9),
+					Reply: func(c mistraltest.Call) mistraltest.Reply {
+						return mistraltest.Reply{Duration: time.Duration(2000+c.Number*379%4000) * time.Millisecond}
+					},
+				})
+				assert.Zero(t, job{calls: 400, workers: workers, timeout: 30 * time.Second}.run(t, mistralrate.NewTransport(server)).lost)
+			})
+		}
+	}
+}
+
 func TestABurstThatStrandsNobodyGoesAtOnce(t *testing.T) {
 	for name, burst := range map[string]job{
 		"from a pool": {calls: 100, workers: 20, timeout: 30 * time.Second},

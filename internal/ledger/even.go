@@ -58,11 +58,12 @@ type Haste struct {
 }
 
 // bound cuts a wait for the sake of others short, before it would lose the call.
+// It ends a little before MaxWait, since at that age the queue lets newer calls pass.
 func (h Haste) bound(wait time.Duration) time.Duration {
 	if h.Timeout == 0 {
 		return wait
 	}
-	return min(wait, h.MaxWait-h.Age)
+	return min(wait, h.MaxWait*19/20-h.Age)
 }
 
 // A spreader knows how long a call must wait to leave room for others, as package tally's rules do.
