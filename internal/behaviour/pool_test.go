@@ -82,6 +82,14 @@ func TestPacingReleasesACallBeforeNewerOnesPassIt(t *testing.T) {
 	}
 }
 
+func TestATimeoutOfJustOverAWindowAllowsForItsFading(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		time.Sleep(5 * time.Second)
+		server := takingASecond([]mistraltest.Limit{{Resource: mistraltest.Requests, Max: 250, Law: mistraltest.CalendarWeighted}})
+		assert.Zero(t, job{calls: 400, workers: 80, timeout: 65 * time.Second}.run(t, mistralrate.NewTransport(server)).lost)
+	})
+}
+
 func TestABurstThatStrandsNobodyGoesAtOnce(t *testing.T) {
 	for name, burst := range map[string]job{
 		"from a pool": {calls: 100, workers: 20, timeout: 30 * time.Second},

@@ -1,9 +1,6 @@
 package ledger
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
 // A backlog takes all of a window in its first moments, which leaves nothing for
 // callers who come later and cannot wait for the next. This file holds calls back
@@ -80,8 +77,8 @@ const turnMargin = 1.5
 func (h Haste) waitForTurns(now time.Time, count spreader, window time.Duration, limit, pending, cost float64) time.Duration {
 	round, pace, cycle := float64(h.Callers)*cost, limit/window.Seconds(), (h.MaxWait + h.Takes).Seconds()
 	switch {
-	case h.MaxWait <= 0 || math.Ceil(round/limit)*window.Seconds() <= h.MaxWait.Seconds():
-		return 0 // They can all wait for the next windows.
+	case h.MaxWait <= 0 || window.Seconds()+round/pace <= h.MaxWait.Seconds():
+		return 0 // They can all wait for the window to end, and then for its spend to fade.
 	case round > pace*cycle:
 		return 0 // No pace would serve them all.
 	}
