@@ -180,6 +180,18 @@ func TestA500IsNotTheInputsFaultWhenOthersGetItToo(t *testing.T) {
 	})
 }
 
+func TestABadInputWithARetryAfterHoldsOthersOnlyOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(failingBadInputs(step{status: 503, headers: "retry-after: 20", takes: lag}))
+		burst(t, transport, 5)
+		var bad sync.WaitGroup
+		defer bad.Wait()
+		bad.Go(func() { do(transport, say(t.Context(), "bad")) })
+		time.Sleep(time.Second)
+		assert.Less(t, job{calls: 5, workers: 5}.run(t, transport).took, 25*time.Second)
+	})
+}
+
 func TestSlowFailuresAreProbedGently(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		slow := noDial

@@ -90,6 +90,13 @@ func TestATimeoutOfJustOverAWindowAllowsForItsFading(t *testing.T) {
 	})
 }
 
+func TestPacingHoldsNoCallBeyondMaxWait(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		transport := mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(3, 1e9)), mistralrate.WithMaxWait(5*time.Second))
+		assert.Zero(t, job{calls: 3, workers: 1, timeout: 30 * time.Second}.run(t, transport).lost)
+	})
+}
+
 func TestABurstThatStrandsNobodyGoesAtOnce(t *testing.T) {
 	for name, burst := range map[string]job{
 		"from a pool": {calls: 100, workers: 20, timeout: 30 * time.Second},

@@ -48,7 +48,7 @@ func (m *meter) waitForEvenPace(now time.Time, a Attempt, n need) time.Duration 
 // Haste describes a caller who will leave if its call takes too long. The zero value is a patient one.
 type Haste struct {
 	Timeout time.Duration // stated, or learnt from callers who hung up
-	MaxWait time.Duration // the part of it that the answer does not need
+	MaxWait time.Duration // the part of it that may be spent in the queue
 	Takes   time.Duration // the mean time of an answer
 	Age     time.Duration // of the call
 	Callers int           // queued and in flight, if they may be workers who will come back for more

@@ -54,7 +54,7 @@ func (g *gate) head() *waiter {
 	}
 	// A call that has failed may hold a bad input, and so may a row of new ones.
 	// So the probe is an untried call, from each end of the queue by turns.
-	if b := &v.Ledger.Breaker; b.Inferred && b.State(v.Now) == breaker.Probing {
+	if b := &v.Ledger.Breaker; b.Failing(v.Now) && b.State(v.Now) == breaker.Probing {
 		for f := range g.queue.firstFlows {
 			if probe := f.untried(g.queue.sends%2 == 1); probe != nil {
 				return probe

@@ -97,6 +97,9 @@ func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	}
 	if timeout := cmp.Or(a.Timeout, g.patience.likelyTimeout(now, g.heldAt, w)); timeout > 0 {
 		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Takes: g.patience.takes, Age: now.Sub(w.call.Began)}
+		if longest := g.registry.MaxWait; longest > 0 {
+			a.Haste.MaxWait = min(a.Haste.MaxWait, longest)
+		}
 		if w.followsAnother {
 			a.Haste.Callers = g.callers.most
 		}
