@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/stretchr/testify/assert"
@@ -122,7 +123,10 @@ func TestPlayFindsBreaches(t *testing.T) {
 		}},
 		"was sent after it had ended": {0, func(base http.RoundTripper, req *http.Request) (*http.Response, error) {
 			late := req.WithContext(context.WithoutCancel(req.Context()))
-			time.AfterFunc(time.Second, func() { read(base.RoundTrip(late)) }) //nolint:bodyclose // read closes it.
+			time.AfterFunc(time.Second, func() {
+				synctest.Wait()            // Time alone does not order this after the call's end, for the race detector.
+				read(base.RoundTrip(late)) //nolint:bodyclose // read closes it.
+			})
 			return nil, io.EOF
 		}},
 		"was answered twice": {0, func(base http.RoundTripper, req *http.Request) (*http.Response, error) {
