@@ -177,7 +177,7 @@ func TestTroubleGetsItsOwnVerdict(t *testing.T) {
 	redirect := &mistraltest.Fault{Status: http.StatusTemporaryRedirect, Header: http.Header{"Location": {"/v1/chat/completions"}}}
 	for want, api := range map[string]*mistraltest.Server{
 		`1 sent, 0 served.*unsure.*401 Unauthorized: no redacted`: failing(1, &mistraltest.Fault{Status: 401, Body: "no " + key}),
-		`1 sent, 0 served.*unsure.*307`:                           failing(1, redirect),
+		`0 served.*unsure. Check the key.*The last got a 307`:     failing(1, redirect),
 		`20 sent, 18 served.*good`:                                failing(7, mistraltest.Unavailable()),
 		`unsure.*Several calls got a 429`:                         failing(4, &mistraltest.Fault{Status: 429}),
 		`bad.*learnt no limit`:                                    newAPI(mistraltest.Config{}),
@@ -220,17 +220,21 @@ func fileWith(t *testing.T, content string) string {
 }
 
 func TestTheFileHoldsNoSecretAndGivesTheSameReport(t *testing.T) {
+	const kept = `-5, 6m0.5s, 20ms, 2026-12-01T10:01:00Z, Tue, 01 Dec 2026 10:01:00 GMT, 60;w=60`
 	const id = "0f8fad5b-d9cb-469f-a165-70867728950e"
 	o := usual
 	o.out, o.model = filepath.Join(t.TempDir(), "out"), "ft:m:587a6b29"
 	want, _ := check(t, o, gateway{today(), func(h http.Header) {
 		h.Set("X-Ratelimit-Key", key+";user="+id)
 		h.Set("Set-Cookie", "crumb")
+		h.Set("X-Ratelimit-"+key, "https://gw.acme.internal/limits, jane@acme.com, org_Ab3dE9, 10.1.2.3, acme-prod")
+		h.Set("X-Ratelimit-Times", kept)
 	}})
 	saved, err := os.ReadFile(o.out)
 	require.NoError(t, err)
 	assert.Contains(t, string(saved), `"x-ratelimit-key": "redacted;user=redacted"`)
-	assert.NotRegexp(t, strings.Join([]string{key, id, "587a6b29", "crumb", "fake-", "Bonjour", "French", regexp.QuoteMeta(o.url)}, "|"), string(saved))
+	assert.Contains(t, string(saved), kept)
+	assert.NotRegexp(t, strings.Join([]string{key, id, "587a6b29", "acme", "Ab3dE9", `10\.1\.2`, "crumb", "fake-", "Bonjour", "French", regexp.QuoteMeta(o.url)}, "|"), string(saved))
 
 	api := today()
 	for _, path := range []string{o.out, fileWith(t, "\uFEFF"+string(saved))} {

@@ -80,24 +80,25 @@ func now() time.Time { return time.Now().UTC().Truncate(time.Millisecond) }
 
 var (
 	aboutLimits = regexp.MustCompile(`(?i)limit|quota|remaining|retry-after`)
-	longWord    = regexp.MustCompile(`[\w+/-]{16,}`)
-	likeAnID    = regexp.MustCompile(`\d.*[[:alpha:]]|[[:alpha:]].*\d`)
+	word        = regexp.MustCompile(`[^\s,;="]+`)
+	// harmless matches a number, a duration, a time, or a short word such as a policy's name.
+	harmless = regexp.MustCompile(`^(-?\d{1,13}(\.\d+)?|([\d.]{1,9}(ms|s|m|h))+|(\d{4}-\d\d-\d\dT)?\d\d:\d\d:[\d.:+Z-]+|[[:alpha:]]{1,12})$`)
 )
 
-// limitHeaders picks the headers that may be about limits. Gateways put keys and ids in some, so those are taken out.
+// limitHeaders picks the headers that may be about limits. Gateways put keys and ids in some, so only harmless words are kept.
 func limitHeaders(h http.Header, key string) map[string]string {
 	picked := map[string]string{}
 	for _, name := range slices.Sorted(maps.Keys(h)) {
 		if !aboutLimits.MatchString(name) || len(picked) == maxHeaders {
 			continue
 		}
-		value := longWord.ReplaceAllStringFunc(strings.Join(h[name], ", "), func(word string) string {
-			if likeAnID.MatchString(word) {
+		value := word.ReplaceAllStringFunc(strings.Join(h[name], ", "), func(word string) string {
+			if !harmless.MatchString(word) || strings.Contains(word, key) {
 				return redacted
 			}
 			return word
 		})
-		picked[strings.ToLower(name)] = fmt.Sprintf("%.*s", maxValue, strings.ReplaceAll(value, key, redacted))
+		picked[strings.ReplaceAll(strings.ToLower(name), strings.ToLower(key), redacted)] = fmt.Sprintf("%.*s", maxValue, value)
 	}
 	return picked
 }
@@ -125,7 +126,7 @@ func load(path string) (r record, err error) {
 	case r.Version != recordVersion:
 		return r, fmt.Errorf("%s is not a file from -out of this release: its check_version is not %d", path, recordVersion)
 	case len(r.Calls) > calls || slices.ContainsFunc(r.Calls, func(c call) bool { return len(c.Headers) > maxHeaders }):
-		return r, fmt.Errorf("%s has more calls or headers than -out saves", path)
+		return r, fmt.Errorf("%s is not a file from -out: it has more calls or headers than a run makes", path)
 	}
 	return r, nil
 }

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 )
 
 const (
@@ -56,17 +57,28 @@ func report(out io.Writer, r record) error {
 	}
 
 	verdict, err := "good. The transport understands this server's limits.", error(nil)
-	if len(f.faults) > 0 {
+	switch {
+	case len(f.faults) > 0:
 		verdict, err = "bad. Please report it, with the file that -out saves.", errNotGood
-	} else if len(f.doubts) > 0 {
+	case len(served) == 0:
+		verdict, err = "unsure. Check the key, the model and the URL.", errNotGood
+	case len(f.doubts) > 0:
 		verdict, err = "unsure. If a second run says the same, please report it, with the file that -out saves.", errNotGood
 	}
 	f.printf("\nVerdict: %s\n", verdict)
 	for _, reason := range slices.Concat(f.faults, f.doubts) {
 		f.printf("- %s\n", reason)
 	}
-	_, writeErr := io.WriteString(out, f.text.String())
+	_, writeErr := io.WriteString(out, strings.Map(printable, f.text.String()))
 	return errors.Join(writeErr, err)
+}
+
+// printable keeps a file's control characters from the terminal.
+func printable(r rune) rune {
+	if r != '\n' && !unicode.IsPrint(r) {
+		return unicode.ReplacementChar
+	}
+	return r
 }
 
 // judgeCalls returns the calls that were served.
@@ -81,7 +93,9 @@ func (f *findings) judgeCalls(r record) (served []call) {
 		}
 	}
 	f.printf("%q: %d sent, %d served, %d got a 429, %d tokens\n", r.Model, len(r.Calls), len(served), limited, tokens)
-	if len(served) == 0 || served[len(served)-1].Sent.Sub(served[0].Sent) < shortestRun {
+	if last := len(r.Calls) - 1; len(served) == 0 && last >= 0 && r.Calls[last].Status != 0 {
+		f.doubts = append(f.doubts, fmt.Sprintf("No call was served. The last got a %d.", r.Calls[last].Status))
+	} else if len(served) == 0 || served[len(served)-1].Sent.Sub(served[0].Sent) < shortestRun {
 		f.doubts = append(f.doubts, "Calls were not served for long enough to judge a minute's window.")
 	}
 	if len(served) > 0 && limited > excused429s {

@@ -43,7 +43,8 @@ func send(ctx context.Context, o options, base http.RoundTripper, stderr io.Writ
 	r := &recorder{record: record{Version: recordVersion, Model: model}, base: base, key: o.key}
 	r.transport = mistralrate.NewTransport(r, mistralrate.WithMaxRetries(0))
 	noRedirects := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	client := demo.Client{HTTP: &http.Client{Transport: r.transport, CheckRedirect: noRedirects}, URL: o.url, Key: o.key}
+	root := strings.TrimSuffix(strings.TrimSuffix(o.url, "/"), "/v1") // SDKs take it in either form.
+	client := demo.Client{HTTP: &http.Client{Transport: r.transport, CheckRedirect: noRedirects}, URL: root, Key: o.key}
 
 	for i, start := 0, time.Now(); i < calls && time.Since(start) < lastCallAt; i++ {
 		select {
