@@ -81,8 +81,9 @@ func Example_interactiveService() {
 
 // A service and a batch job share one transport, and the job takes what the service leaves.
 func ExampleContextWithPriority() {
-	ctx, client := context.Background(), &http.Client{Transport: mistralrate.NewTransport(nil)}
+	ctx := context.Background()
 
+	client := &http.Client{Transport: mistralrate.NewTransport(nil)}
 	background := mistralrate.ContextWithPriority(ctx, mistralrate.PriorityLow)
 	go func() { log.Print(ask(background, client)) }() // the batch job's calls
 	log.Print(ask(ctx, client))                        // a user's call goes before them
