@@ -81,7 +81,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 		}
 		p, models = out.progress, slices.Delete(models, wait.Choice, wait.Choice+1)
 		_, retried := t.nextRetry(ctx, call, out)
-		if !out.safeToResend(call) || ctx.Err() != nil || !out.movesCall(retried) {
+		if ctx.Err() != nil || !out.movesCall(call, retried) {
 			best.discard()
 			return out
 		}
@@ -114,9 +114,9 @@ func (c *config) showsUnfit(o outcome, took time.Duration) bool {
 }
 
 // movesCall reports whether another model should be asked at once. An ordinary wait is no reason.
-func (o *outcome) movesCall(retried bool) bool {
+func (o *outcome) movesCall(call *wire.Request, retried bool) bool {
 	switch {
-	case !o.failed():
+	case !o.failed() || !o.safeToResend(call):
 		return false
 	case o.movedTo != "": // A fallback must not lose a call that its own model could serve.
 		return !o.worthRetrying() || o.work != mayHaveWorked
