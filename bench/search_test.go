@@ -20,12 +20,12 @@ const quickSearch, longSearch = 30, 1000 // situations
 
 // A search holds mistralrate to these bounds. All are percentages, with room for the spread between sets of seeds.
 const (
-	maxLost          = 4.5  // of good calls
+	maxLost          = 4.0  // of good calls
 	maxPatientLost   = 0.5  // of good calls with no timeout
 	maxRefused       = 0.3  // quota 429s, of good calls
 	maxFailed        = 30.0 // failed attempts, of good calls
 	maxUrgentLatency = 50.0 // of the latency of calls with a low priority
-	maxPeerWins      = 4.0  // of situations, without overdrawing
+	maxPeerWins      = 3.5  // of situations, without overdrawing
 	maxOverdraftWins = 3.0  // of situations
 	maxFallbackHarms = 2.0  // of situations with a fallback
 	maxFallbackLost  = 90.0 // of the calls that are lost in them without it
@@ -105,9 +105,10 @@ func searchSize() uint {
 
 func checkBounds(t *testing.T, found findings) {
 	t.Helper()
-	leeway := 1.0
+	leeway, excusedHarms := 1.0, 0
 	if found.played < longSearch {
-		leeway = smallSearchLeeway
+		// A quick search has about 13 fallbacks, so one that does harm would break the bound. Seed 27's sometimes does.
+		leeway, excusedHarms = smallSearchLeeway, 1
 	}
 	got := found.ours
 	assert.LessOrEqual(t, percent(got.lost, got.calls), leeway*maxLost, "percent of good calls lost")
@@ -117,8 +118,7 @@ func checkBounds(t *testing.T, found findings) {
 	assert.LessOrEqual(t, 100*found.urgent.Mean()/found.low.Mean(), leeway*maxUrgentLatency, "latency at high priority, in percent of that at low")
 	assert.LessOrEqual(t, percent(len(found.peerWins), found.played), leeway*maxPeerWins, "percent of situations in which a peer does better")
 	assert.LessOrEqual(t, percent(len(found.overdraftWins), found.played), leeway*maxOverdraftWins, "percent in which it does so by overdrawing")
-	// One is excused, since a quick search has so few that one would break the bound. In seed 27 the fallback does some harm.
-	assert.LessOrEqual(t, percent(len(found.fallbackHarms)-1, found.fallbacks), leeway*maxFallbackHarms, "percent of fallbacks that do harm")
+	assert.LessOrEqual(t, percent(len(found.fallbackHarms)-excusedHarms, found.fallbacks), leeway*maxFallbackHarms, "percent of fallbacks that do harm")
 	assert.LessOrEqual(t, percent(found.with.lost, found.without.lost), leeway*maxFallbackLost, "calls lost with a fallback, in percent of those without")
 }
 

@@ -176,13 +176,13 @@ func TestTroubleGetsItsOwnVerdict(t *testing.T) {
 	}
 	redirect := &mistraltest.Fault{Status: http.StatusTemporaryRedirect, Header: http.Header{"Location": {"/v1/chat/completions"}}}
 	for want, api := range map[string]*mistraltest.Server{
-		`1 sent, 0 served.*unsure.*401 Unauthorized: no redacted`: failing(1, &mistraltest.Fault{Status: 401, Body: "no " + key}),
-		`0 served.*unsure. Check the key.*The last got a 307`:     failing(1, redirect),
-		`20 sent, 18 served.*good`:                                failing(7, mistraltest.Unavailable()),
-		`unsure.*Several calls got a 429`:                         failing(4, &mistraltest.Fault{Status: 429}),
-		`bad.*learnt no limit`:                                    newAPI(mistraltest.Config{}),
-		`1 sent, 1 served.*unsure.*a call cost 900 tokens`:        replying(mistraltest.Reply{PromptTokens: 900}),
-		`1 sent, 0 served.*unsure.*three minutes`:                 replying(mistraltest.Reply{Duration: time.Hour}),
+		`1 sent, 0 served.*unsure.*401 Unauthorized: no redacted`:     failing(1, &mistraltest.Fault{Status: 401, Body: "no " + key}),
+		`1 sent, 0 served.*unsure. Check the key.*The last got a 307`: failing(1, redirect),
+		`20 sent, 18 served.*good`:                                    failing(7, mistraltest.Unavailable()),
+		`unsure.*Several calls got a 429`:                             failing(4, &mistraltest.Fault{Status: 429}),
+		`bad.*learnt no limit`:                                        newAPI(mistraltest.Config{}),
+		`1 sent, 1 served.*unsure.*a call cost 900 tokens`:            replying(mistraltest.Reply{PromptTokens: 900}),
+		`1 sent, 0 served.*unsure.*three minutes`:                     replying(mistraltest.Reply{Duration: time.Hour}),
 		`faded.*good`: replying(mistraltest.Reply{PromptTokens: 90, CachedTokens: 64}),
 	} {
 		text, err := check(t, usual, api)
