@@ -1,7 +1,6 @@
 package mistralrate
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -100,7 +99,7 @@ type report struct {
 func (c *config) exchange(next http.RoundTripper, req *http.Request, call *wire.Request, p progress) outcome {
 	var conn connection
 	ctx := context.WithValue(req.Context(), progressKey{}, p)
-	out := receive(next.RoundTrip(req.WithContext(conn.watch(ctx)))) //nolint:bodyclose // The outcome carries it to the caller.
+	out := receive(next.RoundTrip(req.WithContext(conn.watch(ctx)))) //nolint:bodyclose // The caller closes the body.
 	if out.progress.began.IsZero() {
 		p.attempts++
 		out.progress, out.model = p, c.names.Model(call)
@@ -251,9 +250,9 @@ func (c *config) countFailure(ctx context.Context, o outcome) {
 		o.lease.Count(func(totals *quota.Totals) { totals.Failed++ })
 	}
 	kind := errorType(ctx, o.failure, o.err)
-	met := cmp.Or(o.Text, kind) // An error's own text may hold a key or a prompt.
-	if ctx.Err() != nil {
-		met = kind
+	description := kind // The error's own text is never logged, since it may hold a key or a prompt.
+	if o.Text != "" && ctx.Err() == nil {
+		description = o.Text
 	}
-	c.telemetry.Failed(ctx, o.model, kind, met, o.progress.attempts, o.resp)
+	c.telemetry.Failed(ctx, o.model, kind, description, o.progress.attempts, o.resp)
 }

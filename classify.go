@@ -190,7 +190,7 @@ func (v *verdict) judge429(call *wire.Request) {
 		v.Readings = slices.DeleteFunc(v.Readings, func(r ledger.Reading) bool { return !r.Tool })
 	case empty && gone:
 		v.cause, v.Outcome, v.Spent, v.hopeless = causeClosed, ledger.Closed, spent, true
-	case !empty && (spent < 0 || complaint == wire.RequestRate || takesOne(r)):
+	case !empty && (spent < 0 || complaint == wire.RequestRate || countsCalls(r)):
 		v.cause, v.Outcome = causeQuota, ledger.Limited // It is a limit that has no header.
 	case neverFits(call, r):
 		v.cause, v.hopeless, v.RetryAfter = causeTooLarge, true, 0
@@ -202,8 +202,8 @@ func (v *verdict) judge429(call *wire.Request) {
 	}
 }
 
-// takesOne reports whether a call needs just one of what r counts, so that any room is enough.
-func takesOne(r ledger.Reading) bool { return r.Resource == ledger.Requests || r.Tool }
+// countsCalls reports whether r is a limit on requests or tool calls. One unit of room is then enough for a call.
+func countsCalls(r ledger.Reading) bool { return r.Resource == ledger.Requests || r.Tool }
 
 // neverFits takes the reading that has refused call, with some of its limit left.
 func neverFits(call *wire.Request, r ledger.Reading) bool {
@@ -220,7 +220,7 @@ func likeliestSpent(readings []ledger.Reading) int {
 		switch {
 		case r.Remaining == 0: // the longest wait rules
 			return []int64{0, min(r.Limit, 1), -int64(r.Window)}
-		case takesOne(r):
+		case countsCalls(r):
 			return []int64{2}
 		}
 		return []int64{1, r.Remaining}

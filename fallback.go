@@ -60,7 +60,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 	for {
 		c := t.describe(ctx, call, p, own)
 		if c.HasAnswer = best.lease != nil; blamed || hopeful && p.retrying {
-			c.Until = c.Joined.Add(t.minBackoff) // A busy fallback is worth no more than a backoff.
+			c.Until = c.Joined.Add(t.minBackoff) // A fallback with no room must not delay the call by more than a backoff.
 		}
 		lease, wait, err := t.admit(ctx, c, p.choices(own, models))
 		if p.waited += wait.Took; err != nil {
@@ -95,7 +95,7 @@ func (t *throttle) sendToAny(req *http.Request, call *wire.Request, p progress, 
 	}
 }
 
-// stillFit returns the fallbacks that the call may still ask.
+// stillFit returns the fallbacks that the call has not given up on.
 func (p progress) stillFit(own billing.Bill, others []string) []string {
 	return slices.DeleteFunc(slices.Clone(others), func(model string) bool { return p.quotas[own.KeyFor(model)].unfit })
 }
@@ -108,7 +108,8 @@ func (p progress) choices(own billing.Bill, models []string) []quota.Choice {
 	return choices
 }
 
-// showsUnfit reports whether a fallback has failed for good, or has taken longer to fail than any backoff.
+// showsUnfit reports whether a call should stop asking the fallback that gave o. That is so
+// if a retry there cannot help, or if the failure took longer than any backoff.
 func (c *config) showsUnfit(o outcome, took time.Duration) bool {
 	return o.failed() && (!o.worthRetrying() || took>>maxDoublings > c.minBackoff)
 }

@@ -17,6 +17,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/mistralrate/mistralrate/internal/billing"
+	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/telemetry"
 )
 
@@ -61,7 +62,7 @@ func newConfig(opts []Option) (*config, error) {
 	c := &config{
 		modelLimits: map[string]Limits{}, fallbacks: map[string][]string{},
 		names:    billing.Names{Aliases: map[string]string{}, Organizations: map[string]string{}, Limited: map[string]bool{}},
-		maxQueue: 50_000, maxRetries: noMaxRetries,
+		maxQueue: quota.DefaultMaxQueue, maxRetries: noMaxRetries,
 		minBackoff: time.Second, maxBackoff: time.Minute, maxRetryAfter: 2 * time.Minute,
 		tracerProvider: otel.GetTracerProvider(), meterProvider: otel.GetMeterProvider(),
 		alertThreshold: 0.8,

@@ -77,9 +77,9 @@ func (l *retryLoop) run(req *http.Request) outcome {
 	req = new(*req)
 	req.RequestURI = "" // A server's request has one, and an http.Client rejects it.
 
-	resp, err := l.client.Do(&retryablehttp.Request{Request: req}) //nolint:bodyclose // The outcome carries it to the caller.
+	resp, err := l.client.Do(&retryablehttp.Request{Request: req}) //nolint:bodyclose // The caller closes the body.
 	if l.endBackoff != nil {
-		// The context ended during it.
+		// The context ended during a backoff, whose span is still open.
 		l.endBackoff()
 	}
 

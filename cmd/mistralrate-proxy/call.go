@@ -19,7 +19,7 @@ type call struct {
 	repeatable bool       // it does no harm if it runs twice
 	keepAlive  *keepAlive // nil unless the caller gets 102 Processing
 	attempts   atomic.Int32
-	answer     claim // for what the transport reads ahead
+	answer     claim // the memory of its answer, while the transport reads that ahead
 
 	status int         // of the answer; zero if the caller left before it
 	header http.Header // of the upstream's answer

@@ -81,7 +81,9 @@ func (h *handler) reject(w http.ResponseWriter, r *http.Request, e apiError) {
 	if r.ContentLength != 0 {
 		w.Header().Set("Connection", "close") // Otherwise net/http would wait for all of the body.
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
-		if r.Header.Get("Expect") == "" { // A caller who is still writing would see a reset in place of the answer.
+		// Closing with the body unread resets the connection, and the caller would miss the answer.
+		// A caller who has sent Expect has not begun its body.
+		if r.Header.Get("Expect") == "" {
 			_, _ = io.Copy(io.Discard, r.Body)
 		}
 	}

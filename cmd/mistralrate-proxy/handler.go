@@ -43,7 +43,7 @@ type handler struct {
 	calls, preflights httputil.ReverseProxy
 
 	memory      *space // of all calls, with their bodies
-	answers     *space // that the transport reads ahead
+	answers     *space // of the answers that the transport reads ahead
 	connections connections
 	bodies      bodies
 	origins     origins

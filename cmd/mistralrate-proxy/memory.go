@@ -7,6 +7,8 @@ import (
 	"runtime/debug"
 
 	"github.com/KimMachineGun/automemlimit/memlimit"
+
+	"github.com/mistralrate/mistralrate/internal/quota"
 )
 
 const (
@@ -35,7 +37,7 @@ func memoryForCalls() int64 {
 
 // queueFor is the default of -max-queue. A queue of small calls fills before the memory
 // does, so that a flood is refused while other tenants and models still get in.
-func queueFor(memory int64) int { return int(min(memory/callCost*3/4, 50_000)) }
+func queueFor(memory int64) int { return int(min(memory/callCost*3/4, quota.DefaultMaxQueue)) }
 
 // costOf is the memory that r takes beside its body. The proxy keeps two maps of its headers.
 func costOf(r *http.Request) int64 {

@@ -97,17 +97,12 @@ func TestAFallbackDoesNotProlongABadInput(t *testing.T) {
 
 func TestBadInputsDoNotWaitForAFallbackThatIsDown(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		transport := mistralrate.NewTransport(answering(func(body string, _ time.Duration) step {
-			if strings.Contains(body, "bad") {
-				return unavailable
-			}
-			return served
-		}), toSpare)
+		transport := mistralrate.NewTransport(failingBadInputs(unavailable), toSpare)
 		var calls sync.WaitGroup
 		for range 40 {
 			calls.Go(func() {
 				began := time.Now()
-				assert.Equal(t, http.StatusServiceUnavailable, do(transport, post(t.Context(), chatURL, chatBody("m", "bad"))).status)
+				assert.Equal(t, http.StatusServiceUnavailable, do(transport, say(t.Context(), "bad")).status)
 				assert.Less(t, time.Since(began), time.Minute)
 			})
 			burst(t, transport, 3)

@@ -62,7 +62,7 @@ type History struct {
 	Suspect   int       // those of them that were 500s
 	FirstSent time.Time // when the first failure was sent
 	LastSent  time.Time // when the last attempt was
-	RunLength int       // how long the run of failures would be if no other call had failed since its first
+	RunLength int       // the run's length at its first failure, plus its own failures since
 	InOutage  bool      // the last failure came while the breaker was failing
 }
 
@@ -123,7 +123,7 @@ type Finding struct {
 	History        // for the call's next attempt
 	BadLuck   int  // the most failures in a row that chance explains
 	MayBeDown bool // it is too soon to rule out an outage
-	InCompany bool // nobody has been served since its last try, and other calls have failed or are in flight
+	InCompany bool // nobody has been served since its last attempt, and other calls have failed since its first or are in flight
 }
 
 // Judge weighs the failure of a. Call it after [Breaker.Failed].
@@ -133,9 +133,10 @@ func (b *Breaker) Judge(now time.Time, a Attempt, f Failure, othersInFlight bool
 	if othersServed && h.InOutage {
 		h.Failures, h.Suspect = 0, 0
 	}
-	if h.RunLength++; h.Failures == 0 || h.RunLength > b.Run.Failures {
+	if h.Failures == 0 {
 		h.RunLength = b.Run.Failures
 	}
+	h.RunLength = min(h.RunLength+1, b.Run.Failures) // The run restarts whenever a call is served.
 	othersFailed := b.Run.Failures > h.RunLength
 	h.LastSent, h.InOutage = a.Sent, b.Failing(now)
 	if f.Cause != Capacity && f.Cause != Outage {

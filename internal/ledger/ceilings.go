@@ -11,6 +11,7 @@ type Ceilings struct {
 	Spacing pacer     `json:"spacing,omitzero"`
 	Minute  tally.Log `json:"minute,omitzero"` // a log, because a token bucket would pass twice the limit in its first minute
 
+	// LastUrgentAt has, for each priority, when a call of higher priority last spent tokens.
 	LastUrgentAt urgentTimes `json:"last_urgent_at,omitzero"`
 }
 
@@ -33,7 +34,8 @@ func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decis
 	}
 	if limit, cost := float64(p.TokensPerMinute), float64(a.Cost); limit > 0 && cost > 0 {
 		wait := max(c.Minute.FallsTo(now, limit-cost), a.Haste.waitForTurns(now, &c.Minute, time.Minute, limit, 0, cost))
-		if c.LastUrgentAt.recent(now, a.Lane) || a.Crowds && c.Minute.Total > limit/2 { // An even pace leaves room for the others.
+		// An even pace leaves room for higher priorities, and for other tenants.
+		if c.LastUrgentAt.recent(now, a.Lane) || a.Crowds && c.Minute.Total > limit/2 {
 			wait = max(wait, a.Haste.bound(c.Minute.Leaves(now, limit, limit/time.Minute.Seconds())))
 		}
 		d = d.And(Decision{Wait: wait, Limit: configuredTokens, Resource: Tokens})

@@ -13,13 +13,14 @@ const evenFor = 10 * time.Minute
 // urgentTimes notes, for each lane, when it last had to make way for a caller who cannot wait.
 type urgentTimes [Lanes]time.Time
 
-// noteFrom notes that lane, and those less urgent, must make way.
+// noteFrom records that, as of now, lane and every lower priority must leave room for others.
 func (u *urgentTimes) noteFrom(now time.Time, lane int) {
 	for ; lane < Lanes; lane++ {
 		u[lane] = now
 	}
 }
 
+// recent reports whether lane must still leave room.
 func (u *urgentTimes) recent(now time.Time, lane int) bool { return now.Sub(u[lane]) <= evenFor }
 
 // cannotWait reports whether a's caller would not wait for a whole window.
@@ -54,8 +55,8 @@ type Haste struct {
 	Callers int           // queued and in flight, if they may be workers who will come back for more
 }
 
-// bound cuts a wait for the sake of others short, before it would lose the call.
-// It ends a little before MaxWait, since at that age the queue lets newer calls pass.
+// bound shortens a pacing wait, so that pacing never makes a call miss its timeout.
+// The wait ends a twentieth before MaxWait, because at MaxWait the queue lets newer calls pass this one.
 func (h Haste) bound(wait time.Duration) time.Duration {
 	if h.Timeout == 0 {
 		return wait
@@ -78,7 +79,7 @@ func (h Haste) waitForTurns(now time.Time, count spreader, window time.Duration,
 	round, pace, cycle := float64(h.Callers)*cost, limit/window.Seconds(), (h.MaxWait + h.Takes).Seconds()
 	switch {
 	case h.MaxWait <= 0 || window.Seconds()+round/pace <= h.MaxWait.Seconds():
-		return 0 // They can all wait for the window to end, and then for its spend to fade.
+		return 0 // Their timeouts outlast this window, and the time that the next needs to serve them all.
 	case round > pace*cycle:
 		return 0 // No pace would serve them all.
 	}

@@ -7,6 +7,9 @@ import (
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
+// DefaultMaxQueue is how many calls may wait for one quota, unless the user says otherwise.
+const DefaultMaxQueue = 50_000
+
 // maxPasses is how many attempts may pass the head of a lane before it goes.
 const maxPasses = replica.MaxPasses
 

@@ -56,7 +56,7 @@ func (s Situation) Play(t *testing.T, client Client, atRest func()) (outcome Out
 			outcome.Calls[i] = Ending{served, c.alwaysMeets != nil, c.patience, c.priority, began, time.Since(r.server.started)}
 		})
 		time.Sleep(settleTime)
-		synctest.Wait() // This orders any late attempt before the reads below.
+		synctest.Wait() // The race detector needs this to see that any late attempt has ended.
 		if atRest != nil {
 			atRest()
 		}

@@ -124,7 +124,7 @@ func TestPlayFindsBreaches(t *testing.T) {
 		"was sent after it had ended": {0, func(base http.RoundTripper, req *http.Request) (*http.Response, error) {
 			late := req.WithContext(context.WithoutCancel(req.Context()))
 			time.AfterFunc(time.Second, func() {
-				synctest.Wait()            // Time alone does not order this after the call's end, for the race detector.
+				synctest.Wait()            // The race detector needs this to see that the call has ended.
 				read(base.RoundTrip(late)) //nolint:bodyclose // read closes it.
 			})
 			return nil, io.EOF

@@ -60,10 +60,11 @@ func (r *Recorder) Left(ctx context.Context, model string, wait quota.Wait) {
 	r.leavers.warn(ctx, "caller left the queue", slog.String("model", model), slog.String("waiting_for", wait.Limit), slog.Duration("waited", wait.Took))
 }
 
-// Failed tells of a call that has ended in a failure, which met puts in words. The response is nil if there was none.
-func (r *Recorder) Failed(ctx context.Context, model, errorType, met string, attempts int, resp *http.Response) {
+// Failed tells of a call that has ended in a failure. The metric gets errorType, and the log
+// gets description. The response is nil if there was none.
+func (r *Recorder) Failed(ctx context.Context, model, errorType, description string, attempts int, resp *http.Response) {
 	r.failed.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), r.labels.of(KeyErrorType, errorType)))
-	attrs := []slog.Attr{slog.String("model", model), slog.String("error", met), slog.Int("attempts", attempts)}
+	attrs := []slog.Attr{slog.String("model", model), slog.String("error", description), slog.Int("attempts", attempts)}
 	if resp != nil {
 		attrs = append(attrs, slog.Int("status", resp.StatusCode))
 		if id := correlationID(resp); id != "" {
