@@ -37,22 +37,6 @@ func (f *flow) last() *waiter {
 	return waiterAt(cmp.Or(f.aside.Front(), f.arrived.Back(), f.returned.Back()))
 }
 
-// untried returns the oldest or the newest call that has not yet failed here, or nil.
-func (f *flow) untried(newest bool) *waiter {
-	first, step := (*list.List).Front, (*list.Element).Next
-	if newest {
-		first, step = (*list.List).Back, (*list.Element).Prev
-	}
-	for _, l := range [...]*list.List{&f.arrived, &f.aside} {
-		for e := first(l); e != nil; e = step(e) {
-			if w := waiterAt(e); w.history.Failures == 0 {
-				return w
-			}
-		}
-	}
-	return nil
-}
-
 // setAside lets newer calls pass those at the head who may leave, and gives
 // their turn back to those who turn out to have stayed.
 func (f *flow) setAside(mayLeave func(*waiter) bool) {

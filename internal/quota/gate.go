@@ -4,7 +4,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
@@ -48,18 +47,12 @@ func (g *gate) head() *waiter {
 	if g.queue.len <= 1 {
 		return g.queue.head()
 	}
-	now, v := time.Now(), g.keeper.View()
+	now := time.Now()
 	for f := range g.queue.firstFlows {
 		f.setAside(func(w *waiter) bool { return g.patience.mayLeave(now, w) })
 	}
-	// A call that has failed may hold a bad input, and so may a row of new ones.
-	// So the probe is an untried call, from each end of the queue by turns.
-	if b := &v.Ledger.Breaker; b.Failing(v.Now) && b.State(v.Now) == breaker.Probing {
-		for f := range g.queue.firstFlows {
-			if probe := f.untried(g.queue.sends%2 == 1); probe != nil {
-				return probe
-			}
-		}
+	if probe := g.probe(); probe != nil {
+		return probe
 	}
 	return g.queue.head()
 }
@@ -138,34 +131,6 @@ func (g *gate) countSent(w *waiter, n int64) {
 		g.totals.Retries += n
 	} else {
 		w.flow.tenant.Calls += n
-	}
-}
-
-// pauseSeen is the breaker as the waiters last knew it.
-type pauseSeen struct {
-	began   time.Time
-	failing bool
-}
-
-// tellOfPause wakes the waiters to whom a change in the breaker matters:
-// those with another model to go to, and those who cannot outlast a new pause.
-func (g *gate) tellOfPause() {
-	if g.queue.len == 0 {
-		g.pause = pauseSeen{}
-		return
-	}
-	v := g.keeper.View()
-	b := &v.Ledger.Breaker
-	if b.Began.Equal(g.pause.began) && b.Failing(v.Now) == g.pause.failing {
-		return
-	}
-	flipped := b.Failing(v.Now) != g.pause.failing
-	g.pause = pauseSeen{b.Began, b.Failing(v.Now)}
-	end := time.Now().Add(b.Until.Sub(v.Now))
-	for w := range g.queue.all {
-		if last := earliest(earliest(w.deadline(), w.waitEnd()), g.giveUpAt(v, w.call)); flipped && w.movable || !last.IsZero() && last.Before(end) {
-			w.wake()
-		}
 	}
 }
 

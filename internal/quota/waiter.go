@@ -46,13 +46,6 @@ func (w *waiter) wake() {
 	}
 }
 
-// keepsTurn reports whether w is a resend that goes before new calls. After a 500, or two
-// other failures of its own, it goes to the back, or bad inputs would take the quota from good ones.
-func (w *waiter) keepsTurn() bool {
-	h := &w.history
-	return w.call.Resend && h.Limited < 2 && h.Suspect == 0 && (h.Failures < 2 || h.InOutage)
-}
-
 // cost is what w is expected to add to its tenant's share.
 func (w *waiter) cost() float64 { return w.gate.yardstick.expect(w.tokens) }
 
