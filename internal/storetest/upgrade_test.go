@@ -60,18 +60,29 @@ func TestReleasesShareAStoreWithTodaysCode(t *testing.T) {
 	if testing.Short() {
 		t.Skip("builds the released proxies")
 	}
+	type backends map[string]backend
 	type scenarios map[string]func(*testing.T, *deployment)
-	for release, had := range map[string]struct {
-		backends  map[string]backend
+	allBackends := backends{"Redis": onRedis, "files": onFiles}
+	allScenarios := scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait, "an outage": storedOutage}
+	releases := []struct {
+		commit    string
+		backends  backends
 		scenarios scenarios
 	}{
-		"eabbe8a": {map[string]backend{"Redis": onRedis}, scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait}},
-		"998f5a3": {map[string]backend{"Redis": onRedis, "files": onFiles}, scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait, "an outage": storedOutage}},
-	} {
-		t.Run(release, func(t *testing.T) {
-			binary := buildRelease(t, release)
-			for store, backend := range had.backends {
-				for name, scenario := range had.scenarios {
+		{
+			// The first release had no file store, and did not store its outages.
+			commit:    "eabbe8a",
+			backends:  backends{"Redis": onRedis},
+			scenarios: scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait},
+		},
+		{commit: "998f5a3", backends: allBackends, scenarios: allScenarios},
+		{commit: "917d313", backends: allBackends, scenarios: allScenarios},
+	}
+	for _, release := range releases {
+		t.Run(release.commit, func(t *testing.T) {
+			binary := buildRelease(t, release.commit)
+			for store, backend := range release.backends {
+				for name, scenario := range release.scenarios {
 					t.Run(name+" on "+store, func(t *testing.T) { scenario(t, deploy(t, binary, backend)) })
 				}
 			}
