@@ -246,13 +246,13 @@ func (c *config) countFailure(ctx context.Context, o outcome) {
 	if _, refused := errors.AsType[*RefusedError](o.err); refused || o.progress.attempts == 0 {
 		return
 	}
-	if o.lease != nil {
-		o.lease.Count(func(totals *quota.Totals) { totals.Failed++ })
-	}
 	kind := errorType(ctx, o.failure, o.err)
 	description := kind // The error's own text is never logged, since it may hold a key or a prompt.
 	if o.Text != "" && ctx.Err() == nil {
 		description = o.Text
+	}
+	if o.lease != nil {
+		o.lease.Count(func(totals *quota.Totals) { totals.AddFailure(description) })
 	}
 	c.telemetry.Failed(ctx, o.model, kind, description, o.progress.attempts, o.resp)
 }

@@ -32,6 +32,10 @@ type QuotaStats struct {
 	WaitingFor  string       `json:"waiting_for,omitempty"` // what holds the head of the queue
 	InFlight    int          `json:"in_flight"`
 
+	// ExpectedWaitSeconds estimates how much longer the last call in the queue will wait, from the
+	// limits and from how fast the queue has moved. It is zero if none waits, or if neither tells yet.
+	ExpectedWaitSeconds float64 `json:"expected_wait_seconds,omitempty"`
+
 	Requests    int64 `json:"requests"` // attempts sent, retries included
 	Tokens      int64 `json:"tokens"`   // charged; an estimate where the server gave no cost
 	Retries     int64 `json:"retries"`
@@ -44,9 +48,21 @@ type QuotaStats struct {
 	Fallbacks   int64   `json:"fallbacks,omitempty"`    // attempts that came here from another model
 	WaitSeconds float64 `json:"wait_seconds,omitempty"` // that attempts have queued, in all
 
+	// LastFailure is the latest of the calls that Failed counts. Its cause is a few words for
+	// people, such as "status 401" or "no connection", and never quotes a request or an answer.
+	LastFailure Incident `json:"last_failure,omitzero"`
+	// LastRefusal is the latest of the attempts that Refused counts. Its cause is a [Reason].
+	LastRefusal Incident `json:"last_refusal,omitzero"`
+
 	// Tenants is empty unless a call has used [ContextWithTenant]. The one with most calls comes first.
 	// It has every tenant with a call under way, and the 10,000 others that were last seen.
 	Tenants []TenantStats `json:"tenants,omitempty"`
+}
+
+// An Incident says why a call failed or was refused, and when. The zero value says that none has.
+type Incident struct {
+	Cause string    `json:"cause"`
+	At    time.Time `json:"at"`
 }
 
 // TenantStats describes one tenant's use of a quota, in this process.
@@ -56,6 +72,10 @@ type TenantStats struct {
 	Tokens      int64   `json:"tokens"`
 	Queued      int     `json:"queued"`
 	WaitSeconds float64 `json:"wait_seconds"` // that its attempts have queued, in all
+
+	// Waits counts the attempts that WaitSeconds covers, so WaitSeconds / Waits is the mean wait.
+	// It includes those that went at once, and those that left the queue without being sent.
+	Waits int64 `json:"waits"`
 }
 
 // LimitStats describes one limit.
@@ -66,10 +86,6 @@ type LimitStats struct {
 	Limit     float64   `json:"limit"`
 	Remaining float64   `json:"remaining"`
 	FullAt    time.Time `json:"full_at"` // when all of it should be back, if no more is spent
-}
-
-func limitStats(l ledger.Level) LimitStats {
-	return LimitStats{l.Resource, l.Window, l.Source, l.Limit, l.Remaining, time.Now().Add(l.FullIn).Round(0)}
 }
 
 // Stats returns a snapshot. It is empty for a transport that does not throttle.
@@ -86,32 +102,82 @@ func (t *Transport) Stats() Stats {
 	if snapshot.StoreErr != nil {
 		stats.StoreError = snapshot.StoreErr.Error()
 	}
-	for _, s := range snapshot.Quotas {
-		q := QuotaStats{
-			Model: s.Model, Host: s.Host, Account: s.Account,
-			Limits: []LimitStats{}, PauseCause: string(s.Paused), Queued: s.Queued, WaitingFor: s.WaitingFor, InFlight: s.InFlight,
-			Requests: s.Requests, Tokens: s.Tokens, Retries: s.Retries, RateLimited: s.RateLimited, MonthTokens: s.MonthTokens,
-			Failed: s.Failed, Refused: s.Refused, Abandoned: s.Abandoned, Fallbacks: s.Fallbacks, WaitSeconds: s.Waited.Seconds(),
-		}
-		if s.PausedFor > 0 {
-			q.PausedUntil = time.Now().Add(s.PausedFor).Round(0)
-		}
-		for _, level := range s.Levels {
-			q.Limits = append(q.Limits, limitStats(level))
-		}
-		for _, t := range s.Tenants {
-			q.Tenants = append(q.Tenants, TenantStats{t.Name, t.Calls, t.Tokens, t.Queued, t.Waited.Seconds()})
-		}
-		slices.SortFunc(q.Tenants, func(a, b TenantStats) int {
-			return cmp.Or(cmp.Compare(b.Calls+int64(b.Queued), a.Calls+int64(a.Queued)), cmp.Compare(a.Name, b.Name))
-		})
-		stats.Quotas = append(stats.Quotas, q)
+	for _, status := range snapshot.Quotas {
+		stats.Quotas = append(stats.Quotas, quotaStats(status))
 	}
 	slices.SortFunc(stats.Quotas, func(a, b QuotaStats) int {
 		return cmp.Or(cmp.Compare(a.Model, b.Model), cmp.Compare(a.Host, b.Host), cmp.Compare(a.Account, b.Account))
 	})
 	return stats
 }
+
+func quotaStats(s quota.Status) QuotaStats {
+	q := QuotaStats{
+		Model:               s.Model,
+		Host:                s.Host,
+		Account:             s.Account,
+		Limits:              []LimitStats{},
+		PauseCause:          string(s.Paused),
+		Queued:              s.Queued,
+		WaitingFor:          s.WaitingFor,
+		InFlight:            s.InFlight,
+		ExpectedWaitSeconds: s.ExpectedWait.Seconds(),
+		Requests:            s.Requests,
+		Tokens:              s.Tokens,
+		Retries:             s.Retries,
+		RateLimited:         s.RateLimited,
+		Failed:              s.Failed,
+		MonthTokens:         s.MonthTokens,
+		Refused:             s.Refused,
+		Abandoned:           s.Abandoned,
+		Fallbacks:           s.Fallbacks,
+		WaitSeconds:         s.Waited.Seconds(),
+		LastFailure:         Incident(s.LastFailure),
+		LastRefusal:         Incident(s.LastRefusal),
+		Tenants:             tenantStats(s.Tenants),
+	}
+	if s.PausedFor > 0 {
+		q.PausedUntil = timeAfter(s.PausedFor)
+	}
+	for _, level := range s.Levels {
+		q.Limits = append(q.Limits, limitStats(level))
+	}
+	return q
+}
+
+// tenantStats lists tenants by their calls, sent and queued, the most first.
+func tenantStats(tenants []quota.TenantStatus) []TenantStats {
+	var stats []TenantStats
+	for _, t := range tenants {
+		stats = append(stats, TenantStats{
+			Name:        t.Name,
+			Calls:       t.Calls,
+			Tokens:      t.Tokens,
+			Queued:      t.Queued,
+			WaitSeconds: t.Waited.Seconds(),
+			Waits:       t.Waits,
+		})
+	}
+	calls := func(t TenantStats) int64 { return t.Calls + int64(t.Queued) }
+	slices.SortFunc(stats, func(a, b TenantStats) int {
+		return cmp.Or(cmp.Compare(calls(b), calls(a)), cmp.Compare(a.Name, b.Name))
+	})
+	return stats
+}
+
+func limitStats(l ledger.Level) LimitStats {
+	return LimitStats{
+		Resource:  l.Resource,
+		Window:    l.Window,
+		Source:    l.Source,
+		Limit:     l.Limit,
+		Remaining: l.Remaining,
+		FullAt:    timeAfter(l.FullIn),
+	}
+}
+
+// timeAfter returns the wall-clock time that is d from now.
+func timeAfter(d time.Duration) time.Time { return time.Now().Add(d).Round(0) }
 
 // An Alert says that the use of a limit has passed the threshold.
 type Alert struct {

@@ -208,8 +208,8 @@ func (s *search) end(last *Lease, err error) (wait Wait) {
 			l.Release()
 		}
 	}
-	if _, refused := errors.AsType[*RefusalError](err); refused && !s.call.HasAnswer {
-		last.Count(func(t *Totals) { t.Refused++ })
+	if refusal, refused := errors.AsType[*RefusalError](err); refused && !s.call.HasAnswer {
+		last.Count(func(t *Totals) { t.AddRefusal(refusal.Reason) })
 	} else if err == nil {
 		last.gate.announce()
 	}

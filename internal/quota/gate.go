@@ -33,6 +33,8 @@ type gate struct {
 	lateAt    time.Time // when a call last ran out of time
 	inFlight  int
 	totals    Totals
+
+	throughput throughput
 }
 
 // Head implements [replica.Line].
@@ -98,6 +100,7 @@ func (g *gate) join(w *waiter) {
 // finish takes w out of the queue, to be sent if err is nil.
 func (g *gate) finish(w *waiter, err error) {
 	w.err, w.left = err, time.Now()
+	w.flow.tenant.Waits++
 	if w.limit = g.holds.longest(w.joined, w.left); w.limit != "" {
 		g.totals.Waited += w.left.Sub(w.joined)
 		w.flow.tenant.Waited += w.left.Sub(w.joined)

@@ -80,17 +80,12 @@ func (g *gate) notices() []Notice {
 	g.notes.paused = pause.Cause
 	if now := time.Now(); g.queue.len > 0 && min(now.Sub(g.queue.since), now.Sub(g.notes.backlogAt)) >= backlogNoticeEvery {
 		g.notes.backlogAt = now
-		notices = append(notices, Notice{Key: g.key, Change: Backlog, Queued: g.queue.len, Limit: g.holds.current(), Wait: g.timeToClear(now)})
+		notices = append(notices, Notice{Key: g.key, Change: Backlog, Queued: g.queue.len, Limit: g.holds.current(), Wait: g.expectedWaitLocked(now)})
 	}
 	return notices
 }
 
 const backlogNoticeEvery = time.Minute
-
-// timeToClear is how long the queue would take at the rate at which it has moved since it formed.
-func (g *gate) timeToClear(now time.Time) time.Duration {
-	return now.Sub(g.queue.since) / time.Duration(max(1, g.queue.sends)) * time.Duration(g.queue.len)
-}
 
 func (r *Registry) budgetNotices() []Notice {
 	if r.site.Budget == nil {

@@ -10,24 +10,52 @@ import (
 
 // Totals count what a gate has done.
 type Totals struct {
-	Requests, Tokens     int64
-	Refused, Abandoned   int64 // attempts that it turned away, and whose callers left its queue
-	Waited               time.Duration
-	Retries, RateLimited int64
-	Fallbacks, Failed    int64
+	Requests    int64
+	Tokens      int64
+	Retries     int64
+	RateLimited int64
+	Fallbacks   int64
+	Abandoned   int64 // callers who left the queue
+	Waited      time.Duration
+
+	Failed      int64 // calls that were sent, and ended badly
+	LastFailure Incident
+	Refused     int64 // attempts that were not sent
+	LastRefusal Incident
+}
+
+// An Incident is a failure or a refusal.
+type Incident struct {
+	Cause string
+	At    time.Time
+}
+
+// AddFailure counts a failed call. The cause reaches users' dashboards, so it must
+// be in our own words: an error's text or an answer's body may hold a key or a prompt.
+func (t *Totals) AddFailure(cause string) {
+	t.Failed++
+	t.LastFailure = Incident{Cause: cause, At: time.Now().Round(0)}
+}
+
+// AddRefusal counts a refused attempt.
+func (t *Totals) AddRefusal(reason ledger.Reason) {
+	t.Refused++
+	t.LastRefusal = Incident{Cause: string(reason), At: time.Now().Round(0)}
 }
 
 // A Status is a snapshot of one quota.
 type Status struct {
 	Key
 	Totals
-	Levels           []ledger.Level
-	Queued, InFlight int
-	WaitingFor       string
-	MonthTokens      int64
-	Paused           breaker.Cause
-	PausedFor        time.Duration
-	Tenants          []TenantStatus // empty unless some call has named one
+	Levels       []ledger.Level
+	Queued       int
+	InFlight     int
+	WaitingFor   string
+	ExpectedWait time.Duration // of the last call in the queue
+	MonthTokens  int64
+	Paused       breaker.Cause
+	PausedFor    time.Duration
+	Tenants      []TenantStatus // empty unless some call has named one
 }
 
 // A Snapshot is the state of a registry.
@@ -62,6 +90,7 @@ func (g *gate) status() (Status, ledger.Month) {
 	v := g.keeper.View()
 	s := Status{Key: g.key, Totals: g.totals, Levels: g.levels(v), Queued: g.queue.len, InFlight: g.inFlight, WaitingFor: g.holds.current()}
 	s.MonthTokens = v.Month.Tokens
+	s.ExpectedWait = g.expectedWaitLocked(time.Now())
 	if b := &v.Ledger.Breaker; b.Strikes > 0 && (b.Until.After(v.Now) || s.Queued > 0) {
 		s.Paused, s.PausedFor = b.Cause, max(0, b.Until.Sub(v.Now))
 	}

@@ -15,6 +15,7 @@ type TenantStatus struct {
 	Name             string
 	Calls, Tokens    int64
 	Waited           time.Duration
+	Waits            int64 // in Waited, however short, and however they ended
 	Queued, InFlight int
 }
 

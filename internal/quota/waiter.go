@@ -112,6 +112,7 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 	g := w.gate
 	g.finish(w, nil)
 	g.queue.sent(w)
+	g.throughput.sent(w.left, g.queue.since)
 	if w.attempt, g.movedAt = a, w.left; w.limit != "" {
 		g.heldAt = w.left
 	}
