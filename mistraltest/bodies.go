@@ -15,52 +15,11 @@ type events struct {
 	last  []string
 }
 
-func completionBody(j *job, now time.Time) string {
-	choices := list(max(1, j.Choices), func(i int) string {
-		return fmt.Sprintf(`{"index":%d,"finish_reason":"stop","message":{"role":"assistant","tool_calls":null,"content":%s}}`, i, quote(j.reply.Text))
-	})
-	return fmt.Sprintf(`{%s,%s,"choices":%s}`, envelope(j, now, "chat.completion"), usage(j.reply), choices)
-}
-
-func completionEvents(j *job, now time.Time) events {
-	chunk := func(text, finish, more string) string {
-		choices := list(max(1, j.Choices), func(i int) string {
-			return fmt.Sprintf(`{"index":%d,"delta":{"role":"assistant","content":%s},"finish_reason":%s}`, i, quote(text), finish)
-		})
-		return fmt.Sprintf("data: {%s,\"choices\":%s%s}\n\n", envelope(j, now, "chat.completion.chunk"), choices, more)
-	}
-	return events{
-		word: func(word string) string { return chunk(word, "null", "") },
-		last: []string{chunk("", `"stop"`, ","+usage(j.reply)), "data: [DONE]\n\n"},
-	}
-}
-
 func embeddingsBody(j *job, now time.Time) string {
 	vectors := list(len(j.Texts), func(i int) string {
 		return fmt.Sprintf(`{"object":"embedding","embedding":[%d,0.5,-0.25],"index":%d}`, len(j.Texts[i]), i)
 	})
 	return fmt.Sprintf(`{%s,"data":%s,%s}`, envelope(j, now, "list"), vectors, usage(j.reply))
-}
-
-func conversationBody(j *job, _ time.Time) string {
-	return fmt.Sprintf(`{"object":"conversation.response","conversation_id":%s,"outputs":[{"object":"entry","type":"message.output",%s}],%s}`,
-		quote(j.id), output(j, j.reply.Text), usage(j.reply))
-}
-
-func conversationEvents(j *job, _ time.Time) events {
-	return events{
-		first: namedEvent("conversation.response.started", fmt.Sprintf(`"conversation_id":%s`, quote(j.id))),
-		word:  func(word string) string { return namedEvent("message.output.delta", output(j, word)) },
-		last:  []string{namedEvent("conversation.response.done", usage(j.reply))},
-	}
-}
-
-func output(j *job, text string) string {
-	agent := []byte("null")
-	if j.keep.agent != "" {
-		agent = quote(j.keep.agent)
-	}
-	return fmt.Sprintf(`"id":"fake-%d","agent_id":%s,"model":%s,"role":"assistant","content":%s`, j.Number, agent, quote(j.Model), quote(text))
 }
 
 func ocrBody(j *job, _ time.Time) string {
@@ -93,11 +52,17 @@ func speechBody(j *job, _ time.Time) string {
 
 func agentBody(j *job, now time.Time) string {
 	return fmt.Sprintf(`{"id":%s,"object":"agent","model":%s,"name":%s,"version":0,"versions":[0],"created_at":%q,"updated_at":%[4]q,"deployment_chat":false,"source":"api"}`,
-		quote(j.id), quote(j.keep.model), quote(j.name), now.UTC().Format(time.RFC3339))
+		quote(j.id), quote(j.prompt.model), quote(j.name), now.UTC().Format(time.RFC3339))
 }
 
 func fileBody(j *job, now time.Time) string {
-	sampleType := cmp.Or(map[string]string{"batch": "batch_request", "ocr": "ocr_input"}[j.purpose], "instruct")
+	sampleType := "instruct"
+	switch j.purpose {
+	case "batch":
+		sampleType = "batch_request"
+	case "ocr":
+		sampleType = "ocr_input"
+	}
 	return fmt.Sprintf(`{"id":%s,"object":"file","bytes":%d,"created_at":%d,"filename":%s,"purpose":%s,"sample_type":%q,"source":"upload"}`,
 		quote(j.id), size(j), now.Unix(), quote(j.name), quote(cmp.Or(j.purpose, "fine-tune")), sampleType)
 }

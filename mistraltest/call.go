@@ -11,6 +11,7 @@ import (
 type Call struct {
 	Number    int // from 1, in order of arrival
 	Header    http.Header
+	Body      []byte // the JSON as it was sent; nil for an upload
 	Route     string // as the API's reference spells it: "/v1/ocr", "/v1/conversations/{id}"
 	Model     string // that runs: the agent's or the conversation's if the body names none
 	Stream    bool
@@ -33,9 +34,24 @@ type Reply struct {
 	AudioSeconds     int64         // that a transcription hears; at least 1
 	Duration         time.Duration // until the last byte; a stream's first comes after a tenth of it
 	Fault            *Fault        // if set, the call fails and is not counted
+	Finish           *Finish       // what follows the text; by default, the finish reason "stop"
 }
 
-func (r Reply) cost() int64 { return r.PromptTokens - r.CachedTokens + r.CompletionTokens }
+// A Finish is how a completion or a conversation's answer ends. In a stream it
+// comes last, once the Reply's Duration has passed.
+type Finish struct {
+	// Reason is the finish_reason of each choice, such as "length" or "error". By default it is
+	// "tool_calls" if there are any, and "stop" if not. A conversation's answer has no reason.
+	Reason    string
+	ToolCalls []ToolCall
+}
+
+// A ToolCall asks the caller to run a function.
+type ToolCall struct {
+	ID        string // by default, one that no other call has
+	Name      string
+	Arguments string // JSON, or any text, to test an agent against a model's mistakes; "{}" by default
+}
 
 // DefaultReply answers at once with a few words. It charges a token for every
 // four bytes of text, and 400 for an image. A document has one page, and a
@@ -52,13 +68,15 @@ func DefaultReply(c Call) Reply {
 	for _, text := range c.Texts {
 		r.PromptTokens += 3 + int64(len(text))/4
 	}
-	if !c.Embedding {
-		r.Text, r.CompletionTokens = text, 8
-		if c.MaxTokens > 0 {
-			r.CompletionTokens = min(r.CompletionTokens, c.MaxTokens)
-		}
-		r.CompletionTokens *= int64(max(1, c.Choices))
+	if c.Embedding {
+		return r
 	}
+	tokensPerChoice := int64(8)
+	if c.MaxTokens > 0 {
+		tokensPerChoice = min(tokensPerChoice, c.MaxTokens)
+	}
+	r.Text = text
+	r.CompletionTokens = tokensPerChoice * int64(max(1, c.Choices))
 	return r
 }
 
@@ -80,7 +98,8 @@ func OverCapacity() *Fault {
 }
 
 func apiError(status int, message, kind, code string) *Fault {
-	return &Fault{Status: status, Body: fmt.Sprintf(`{"object":"error","message":%s,"type":%q,"param":null,"code":%q}`, quote(message), kind, code)}
+	body := fmt.Sprintf(`{"object":"error","message":%s,"type":%q,"param":null,"code":%q}`, quote(message), kind, code)
+	return &Fault{Status: status, Body: body}
 }
 
 func quote(text string) []byte {

@@ -8,52 +8,53 @@ import (
 	"time"
 )
 
-// The methods in this file must hold the server's lock.
-
-// refuse writes the headers of a 429 for l, and returns its body.
-func (s *Server) refuse(h http.Header, j *job, l Limit) *Fault {
-	if s.config.Headers == LegacyHeaders && l.Resource == Requests {
-		s.writeLimits(h, j)
-		return &Fault{Status: http.StatusTooManyRequests, Body: `{"message":"Requests rate limit exceeded"}`}
-	}
-	s.writeLimit(h, j, l)
-	return apiError(http.StatusTooManyRequests, "Rate limit exceeded", "rate_limited", "1300")
-}
-
-func (s *Server) writeLimits(h http.Header, j *job) {
-	for l := range s.limitsOn(j) {
-		s.writeLimit(h, j, l)
+func (s *Server) writeLimitsLocked(h http.Header, j *job) {
+	for _, l := range s.limits {
+		if j.drawsOn(l) {
+			s.writeLimitLocked(h, j, l)
+		}
 	}
 }
 
-func (s *Server) writeLimit(h http.Header, j *job, l Limit) {
-	c, now := s.counter(j, l), s.now()
-	pair := func(format string) {
-		h.Set(fmt.Sprintf(format, "limit"), strconv.FormatInt(l.Max, 10))
-		h.Set(fmt.Sprintf(format, "remaining"), strconv.FormatInt(max(0, l.Max-c.used(now, l)), 10))
+// writeLimitLocked writes the headers for l, if the server's format has any.
+func (s *Server) writeLimitLocked(h http.Header, j *job, l Limit) {
+	if !l.shown() {
+		return
 	}
-	reset := strconv.Itoa(int(math.Ceil(c.reset(now, l).Seconds())))
-	switch format := s.config.Headers; {
+	remaining := max(0, s.remainingLocked(j, l))
+	writePair := func(prefix, suffix string) {
+		h.Set(prefix+"limit"+suffix, strconv.FormatInt(l.Max, 10))
+		h.Set(prefix+"remaining"+suffix, strconv.FormatInt(remaining, 10))
+	}
+	writeReset := func(name string) {
+		reset := s.counterLocked(j, l).reset(s.now(), l)
+		h.Set(name, strconv.Itoa(int(math.Ceil(reset.Seconds()))))
+	}
+
+	format := s.config.Headers
+	switch {
 	case format == MistralHeaders:
-		pair("x-ratelimit-%s-" + string(l.Resource) + "-" + windowName(l.Window))
+		writePair("x-ratelimit-", "-"+string(l.Resource)+"-"+windowName(l.Window))
 	case format == GenericHeaders && l.Resource == Requests:
-		pair("x-ratelimit-%s")
-		h.Set("X-Ratelimit-Reset", reset)
+		writePair("x-ratelimit-", "")
+		writeReset("x-ratelimit-reset")
 	case format == LegacyHeaders && l.Resource == Tokens:
-		pair("x-ratelimitbysize-%s-" + windowName(l.Window))
+		writePair("x-ratelimitbysize-", "-"+windowName(l.Window))
 		if l.Window == time.Minute {
-			pair("ratelimitbysize-%s")
-			h.Set("Ratelimitbysize-Reset", reset)
+			writePair("ratelimitbysize-", "")
+			writeReset("ratelimitbysize-reset")
 		}
 	}
 }
 
 func (s *Server) writeCost(h http.Header, j *job) {
-	switch resource, cost := j.route.resource, strconv.FormatInt(j.cost(), 10); {
-	case s.config.Headers == MistralHeaders && resource != "":
-		h.Set("x-ratelimit-"+string(resource)+"-query-cost", cost)
-	case s.config.Headers == LegacyHeaders && resource == Tokens:
-		h.Set("Ratelimitbysize-Query-Cost", cost)
+	cost := strconv.FormatInt(j.cost(), 10)
+	format := s.config.Headers
+	switch {
+	case format == MistralHeaders && j.route.runsModel():
+		h.Set("x-ratelimit-"+string(j.route.resource)+"-query-cost", cost)
+	case format == LegacyHeaders && j.route.resource == Tokens:
+		h.Set("ratelimitbysize-query-cost", cost)
 	}
 }
 

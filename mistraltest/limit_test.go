@@ -40,14 +40,17 @@ func misses(rows []recorded.Exchange, resource Resource, law Law) (missed int) {
 			return n
 		}
 		limit := number("limit-" + string(resource) + "-minute")
-		used, amount, tolerance := limit-number("remaining-"+string(resource)+"-minute"), int64(1), int64(1)
+		used := limit - number("remaining-"+string(resource)+"-minute")
+		var amount, tolerance int64 = 1, 1
 		counted, _ := time.Parse(time.RFC3339, row.Date)
 		read, _ := http.ParseTime(row.Headers["date"]) // on completion, but only to the second
 		if read.Before(counted) {
 			read = counted
 		}
 		if resource == Tokens {
-			counted, amount, tolerance = read, number("tokens-query-cost"), 10+used/20
+			counted = read
+			amount = number("tokens-query-cost")
+			tolerance = 10 + used/20
 		}
 		if i == 0 {
 			amount = used // with the traffic before the recording

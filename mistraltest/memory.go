@@ -1,7 +1,6 @@
 package mistraltest
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -17,30 +16,47 @@ func (s *Server) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	reader, writer := io.Pipe()
 	w := &pipeResponse{PipeWriter: writer, header: http.Header{}, status: make(chan int, 1)}
-	stop := context.AfterFunc(ctx, func() { writer.CloseWithError(ctx.Err()) })
 	go func() {
 		defer cancel()
-		defer close(w.status)
-		defer func() {
-			if v := recover(); v != nil && v != http.ErrAbortHandler { //nolint:errorlint // A panic's value is not wrapped.
-				panic(v)
-			}
-			stop()
-			_ = inbound.Body.Close()
-			writer.CloseWithError(ctx.Err())
-		}()
-		s.ServeHTTP(w, inbound)
+		s.serveInto(w, inbound)
 	}()
 
 	status, answered := <-w.status
-	if err := req.Context().Err(); err != nil || !answered {
-		return nil, cmp.Or(err, io.ErrUnexpectedEOF)
+	if err := req.Context().Err(); err != nil {
+		return nil, err
+	}
+	if !answered {
+		return nil, io.ErrUnexpectedEOF
 	}
 	return &http.Response{
-		Status: fmt.Sprintf("%d %s", status, http.StatusText(status)), StatusCode: status,
-		Proto: "HTTP/1.1", ProtoMajor: 1, ProtoMinor: 1,
-		Header: w.header, Body: pipeBody{reader, cancel}, ContentLength: -1, Request: req,
+		Status:        fmt.Sprintf("%d %s", status, http.StatusText(status)),
+		StatusCode:    status,
+		Proto:         "HTTP/1.1",
+		ProtoMajor:    1,
+		ProtoMinor:    1,
+		Header:        w.header,
+		Body:          pipeBody{PipeReader: reader, hangUp: cancel},
+		ContentLength: -1,
+		Request:       req,
 	}, nil
+}
+
+// serveInto does what net/http does around a handler: it breaks the response
+// when the caller leaves or the handler aborts, and closes the request's body.
+func (s *Server) serveInto(w *pipeResponse, r *http.Request) {
+	ctx := r.Context()
+	closePipe := func() { w.CloseWithError(ctx.Err()) }
+	stopWatching := context.AfterFunc(ctx, closePipe)
+	defer func() {
+		if v := recover(); v != nil && v != http.ErrAbortHandler { //nolint:errorlint // A panic's value is not wrapped.
+			panic(v)
+		}
+		stopWatching()
+		_ = r.Body.Close()
+		closePipe()
+		close(w.status)
+	}()
+	s.ServeHTTP(w, r)
 }
 
 // A pipeResponse hands what the handler writes straight to the caller.

@@ -1,6 +1,7 @@
 package mistraltest
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"io"
@@ -11,6 +12,8 @@ import (
 const (
 	maxBody    = 64 << 20
 	maxChoices = 128
+
+	notARequest = "The body is not a JSON request that names a model"
 )
 
 // A request is the body of any route.
@@ -27,6 +30,8 @@ type request struct {
 	} `json:"completion_args"`
 
 	Messages, Input, Inputs, Prompt, Suffix, Document, Instructions content
+
+	raw []byte // nil for a form
 }
 
 // read returns what r asks for, or what is wrong with it.
@@ -35,38 +40,65 @@ func (s *Server) read(r *http.Request) (*job, *Fault) {
 	if !found || r.Method != http.MethodPost {
 		return nil, notFound("mistraltest does not serve " + r.Method + " " + r.URL.Path)
 	}
-	if scheme, key, _ := strings.Cut(r.Header.Get("Authorization"), " "); s.config.Strict && (!strings.EqualFold(scheme, "Bearer") || strings.TrimSpace(key) == "") {
+	if s.config.Strict && !hasBearerToken(r) {
 		return nil, &Fault{Status: http.StatusUnauthorized, Body: `{"message":"Unauthorized"}`}
 	}
-	var body request
-	if route.name == transcriptionRoute || route.name == filesRoute {
-		if body.readForm(r) != nil || len(body.Input.texts)+len(body.Input.files) == 0 {
-			return nil, invalid("The body is not a form that holds a file")
-		}
-	} else if json.NewDecoder(io.LimitReader(r.Body, maxBody)).Decode(&body) != nil {
-		return nil, invalid("The body is not a JSON request that names a model")
+	body, problem := readBody(r, route)
+	if problem != nil {
+		return nil, problem
 	}
-	_, _ = io.Copy(io.Discard, r.Body) // so that net/http notices a caller who hangs up
 	choices := max(0, min(body.N, maxChoices))
 	if s.config.Strict && choices != body.N {
 		return nil, invalid("n is out of range")
 	}
+	p, problem := s.promptOf(body, cmp.Or(id, body.Agent))
+	if problem != nil {
+		return nil, problem
+	}
+	if p.model == "" && route.name != filesRoute {
+		return nil, invalid(notARequest)
+	}
 
-	p, problem := s.promptOf(&body, cmp.Or(id, body.Agent))
-	if problem == nil && p.model == "" && route.name != filesRoute {
-		problem = invalid("The body is not a JSON request that names a model")
+	call := Call{
+		Header:    r.Header,
+		Body:      body.raw,
+		Route:     route.name,
+		Stream:    body.Stream,
+		MaxTokens: cmp.Or(body.MaxTokens, body.Args.MaxTokens),
+		Choices:   int(choices),
+		Texts:     p.texts,
+		Images:    p.images,
+		Embedding: route.name == embeddingsRoute,
 	}
-	j := &job{route: route, keep: p, name: body.Name, purpose: body.Purpose, Call: Call{
-		Header: r.Header, Route: route.name, Stream: body.Stream, MaxTokens: cmp.Or(body.MaxTokens, body.Args.MaxTokens),
-		Choices: int(choices), Texts: p.texts, Images: p.images, Embedding: route.name == embeddingsRoute,
-	}}
-	if route.resource != "" {
-		j.Model = p.model
+	if route.runsModel() {
+		call.Model = p.model
 	}
+	j := &job{Call: call, route: route, prompt: p, name: body.Name, purpose: body.Purpose}
 	if route.name == appendRoute {
 		j.id = id
 	}
-	return j, problem
+	return j, nil
+}
+
+func hasBearerToken(r *http.Request) bool {
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	return strings.EqualFold(scheme, "Bearer") && strings.TrimSpace(token) != ""
+}
+
+func readBody(r *http.Request, route route) (*request, *Fault) {
+	body := new(request)
+	if route.takesForm() {
+		err := body.readForm(r)
+		holdsFile := len(body.Input.texts) > 0 || len(body.Input.files) > 0
+		if err != nil || !holdsFile {
+			return nil, invalid("The body is not a form that holds a file")
+		}
+	} else if err := body.readJSON(r); err != nil {
+		return nil, invalid(notARequest)
+	}
+	// net/http notices a caller who hangs up only once the body has been read.
+	_, _ = io.Copy(io.Discard, r.Body)
+	return body, nil
 }
 
 func notFound(message string) *Fault {
@@ -77,16 +109,27 @@ func invalid(message string) *Fault {
 	return apiError(http.StatusUnprocessableEntity, message, "invalid_request_error", "422")
 }
 
+func (b *request) readJSON(r *http.Request) error {
+	raw, err := io.ReadAll(io.LimitReader(r.Body, maxBody))
+	if err != nil {
+		return err
+	}
+	b.raw = raw
+	return json.NewDecoder(bytes.NewReader(raw)).Decode(b)
+}
+
 func (b *request) readForm(r *http.Request) error {
 	form, err := r.MultipartReader()
 	if err != nil {
 		return err
 	}
-	for left := int64(maxBody); ; {
+	left := int64(maxBody)
+	for {
 		part, err := form.NextPart()
 		if err == io.EOF { //nolint:errorlint // A wrapped EOF is a form that was cut short.
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		var value strings.Builder
@@ -103,57 +146,10 @@ func (b *request) readForm(r *http.Request) error {
 		case "purpose":
 			b.Purpose = value.String()
 		case "file", "file_url":
-			b.Name, b.Input.texts = part.FileName(), []string{value.String()}
+			b.Name = part.FileName()
+			b.Input.texts = []string{value.String()}
 		case "file_id":
 			b.Input.files = []string{value.String()}
 		}
 	}
-}
-
-// content is a string, a typed part, a message, or a list of any of them.
-type content struct {
-	texts     []string
-	images    int
-	files     []string // ids
-	documents []string // URLs
-}
-
-func (c *content) add(more content) {
-	c.texts, c.images = append(c.texts, more.texts...), c.images+more.images
-	c.files, c.documents = append(c.files, more.files...), append(c.documents, more.documents...)
-}
-
-func (c *content) UnmarshalJSON(data []byte) error {
-	switch data[0] {
-	case '"':
-		c.texts = []string{""}
-		return json.Unmarshal(data, &c.texts[0])
-	case '[':
-		var parts []content
-		err := json.Unmarshal(data, &parts)
-		for _, part := range parts {
-			c.add(part)
-		}
-		return err
-	}
-	var part struct {
-		Type, Text string
-		Content    *content
-		File       string  `json:"file_id"`
-		Document   content `json:"document_url"`
-	}
-	err := json.Unmarshal(data, &part)
-	switch {
-	case part.Type == "image_url":
-		c.images = 1
-	case part.Text != "":
-		c.texts = []string{part.Text}
-	case part.File != "":
-		c.files = []string{part.File}
-	case part.Document.texts != nil:
-		c.documents = part.Document.texts
-	case part.Content != nil:
-		*c = *part.Content
-	}
-	return err
 }

@@ -29,8 +29,8 @@ func (s *Server) writeHead(w http.ResponseWriter, r *http.Request, status int) {
 func (s *Server) complete(w http.ResponseWriter, r *http.Request, j *job) {
 	served := sleep(r.Context(), j.reply.Duration)
 	s.mu.Lock()
-	s.charge(j, served)
-	s.writeLimits(w.Header(), j)
+	s.finishLocked(j, served)
+	s.writeLimitsLocked(w.Header(), j)
 	s.writeCost(w.Header(), j)
 	s.mu.Unlock()
 	if !served {
@@ -51,10 +51,11 @@ func (s *Server) complete(w http.ResponseWriter, r *http.Request, j *job) {
 
 // stream sends a word an event. Its headers leave out its own tokens.
 func (s *Server) stream(w http.ResponseWriter, r *http.Request, j *job) {
-	served := sleep(r.Context(), j.reply.Duration/10)
+	untilFirstByte := j.reply.Duration / 10
+	served := sleep(r.Context(), untilFirstByte)
 	if !s.config.BareStreams {
 		s.mu.Lock()
-		s.writeLimits(w.Header(), j)
+		s.writeLimitsLocked(w.Header(), j)
 		s.mu.Unlock()
 	}
 	w.Header().Set("Content-Type", "text/event-stream; charset=utf-8")
@@ -62,19 +63,28 @@ func (s *Server) stream(w http.ResponseWriter, r *http.Request, j *job) {
 
 	events := j.route.events(j, s.now())
 	words := strings.SplitAfter(j.reply.Text, " ")
+	wordTime := (j.reply.Duration - untilFirstByte) / time.Duration(len(words))
+	opening := events.first
 	for _, word := range words {
-		_, _ = io.WriteString(w, events.first+events.word(word))
-		_ = http.NewResponseController(w).Flush()
-		events.first = ""
-		served = served && sleep(r.Context(), (j.reply.Duration-j.reply.Duration/10)/time.Duration(len(words)))
-	}
-	s.mu.Lock()
-	s.charge(j, served)
-	s.mu.Unlock()
-	if served && sleep(r.Context(), s.config.NetworkDelay) {
-		for _, event := range events.last {
-			_, _ = io.WriteString(w, event)
-			_ = http.NewResponseController(w).Flush()
+		sendEvent(w, opening+events.word(word))
+		opening = ""
+		if served {
+			served = sleep(r.Context(), wordTime)
 		}
 	}
+
+	s.mu.Lock()
+	s.finishLocked(j, served)
+	s.mu.Unlock()
+	if !served || !sleep(r.Context(), s.config.NetworkDelay) {
+		return
+	}
+	for _, event := range events.last {
+		sendEvent(w, event)
+	}
+}
+
+func sendEvent(w http.ResponseWriter, event string) {
+	_, _ = io.WriteString(w, event)
+	_ = http.NewResponseController(w).Flush()
 }

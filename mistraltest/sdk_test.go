@@ -26,7 +26,8 @@ func TestTheOfficialTypeScriptSDKAcceptsEveryRoute(t *testing.T) {
 	defer server.Close()
 
 	cmd := exec.CommandContext(t.Context(), node, npm+"routes.mjs", server.URL)
-	cmd.Env, cmd.Stderr = []string{"PATH=" + os.Getenv("PATH")}, t.Output()
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH")}
+	cmd.Stderr = t.Output()
 	out, err := cmd.Output()
 	require.NoError(t, err)
 	var got map[string]string

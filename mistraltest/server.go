@@ -7,6 +7,10 @@
 // its prompt exceeds what is left, and a 429 carries only the limit that
 // refused. Each model has its own counters.
 //
+// A [Limit] can also be hidden, as Mistral's limits on requests per second and
+// on calls in flight are said to be. To test an agent, have [Config.Reply] read
+// the request and answer with tool calls.
+//
 // A [Server] is an [http.Handler], and also an [http.RoundTripper] that needs
 // no socket, so under [testing/synctest] an hour of traffic takes a moment.
 package mistraltest
@@ -14,13 +18,10 @@ package mistraltest
 import (
 	"context"
 	"fmt"
-	"iter"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"time"
-	"unicode/utf8"
 )
 
 // Config describes a fake API. The zero value has no limits and answers at once.
@@ -33,6 +34,8 @@ type Config struct {
 	Strict bool
 	// BareStreams leaves limit headers off streams, as the API did for a year.
 	BareStreams bool
+	// CountRefusals makes a 429 for a limit use up a request, under every limit on requests.
+	CountRefusals bool
 	// ClockSkew is how far the server's clock is ahead of the caller's.
 	ClockSkew time.Duration
 	// NetworkDelay is the time that a request, and then its response, is under way.
@@ -67,17 +70,13 @@ type Counts struct {
 type Server struct {
 	config Config
 
+	// The maps grow with the models that a test calls and the things that it stores.
 	mu       sync.Mutex
 	limits   []Limit
-	counters map[counterKey]*counter // for each model that is called: a test's own bound
-	stored   map[string]prompt       // agents, conversations and files by id: likewise
+	counters map[counterKey]*counter
+	inFlight map[string]int64  // by model
+	stored   map[string]prompt // agents, conversations and files, by id
 	counts   Counts
-}
-
-type counterKey struct {
-	model    string
-	resource Resource
-	window   time.Duration
 }
 
 // NewServer returns a fake API with nothing spent.
@@ -85,7 +84,12 @@ func NewServer(c Config) *Server {
 	if c.Reply == nil {
 		c.Reply = DefaultReply
 	}
-	s := &Server{config: c, counters: map[counterKey]*counter{}, stored: map[string]prompt{}}
+	s := &Server{
+		config:   c,
+		counters: map[counterKey]*counter{},
+		inFlight: map[string]int64{},
+		stored:   map[string]prompt{},
+	}
 	s.SetLimits(c.Limits...)
 	return s
 }
@@ -111,17 +115,6 @@ func (s *Server) Counts() Counts {
 
 func (s *Server) now() time.Time { return time.Now().Add(s.config.ClockSkew).Round(0) }
 
-// A job is a call that is being served.
-type job struct {
-	Call
-	route route
-	reply Reply
-	id    string // under which it is stored, if its route stores it
-	keep  prompt
-
-	name, purpose string // of a new agent or file, for the answer to repeat
-}
-
 // ServeHTTP implements [http.Handler].
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	j, problem := s.read(r)
@@ -139,101 +132,15 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Mistral-Correlation-Id", fmt.Sprintf("fake-%d", j.Number))
 
 	j.reply = s.config.Reply(j.Call)
-	switch fault := s.admit(w.Header(), j); {
-	case fault != nil:
+	if fault := s.admit(w.Header(), j); fault != nil {
 		s.fail(w, r, fault)
-	case j.Stream && j.route.events != nil:
+		return
+	}
+	if j.Stream && j.route.events != nil {
 		s.stream(w, r, j)
-	default:
-		s.complete(w, r, j)
+		return
 	}
-}
-
-// admit counts the request, or returns the fault that it meets.
-func (s *Server) admit(h http.Header, j *job) *Fault {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if j.reply.Fault != nil {
-		s.counts.Faults++
-		return j.reply.Fault
-	}
-	now := s.now()
-	for l := range s.limitsOn(j) {
-		if l.Max-s.counter(j, l).used(now, l) < j.need(l.Resource) {
-			s.counts.Limited++
-			return s.refuse(h, j, l)
-		}
-	}
-	s.spend(j, Requests, 1)
-	s.store(j)
-	return nil
-}
-
-// need is how much of resource must be left for j to be admitted.
-func (j *job) need(resource Resource) int64 {
-	switch resource {
-	case Tokens:
-		return max(1, j.reply.PromptTokens)
-	case j.route.resource:
-		return j.cost()
-	}
-	return 1
-}
-
-// cost is what j is charged of its route's resource.
-func (j *job) cost() int64 {
-	switch j.route.resource {
-	case Tokens:
-		return j.reply.cost()
-	case Pages:
-		return max(1, j.reply.Pages)
-	case AudioSeconds:
-		return max(1, j.reply.AudioSeconds)
-	case Characters:
-		return int64(utf8.RuneCountInString(strings.Join(j.Texts, "")))
-	}
-	return 0
-}
-
-// The server's methods below must hold the lock.
-
-// limitsOn yields the limits that j draws on: none unless it runs a model.
-func (s *Server) limitsOn(j *job) iter.Seq[Limit] {
-	return func(yield func(Limit) bool) {
-		for _, l := range s.limits {
-			ofOtherRoutes := l.Resource != j.route.resource && slices.Contains([]Resource{Tokens, Pages, AudioSeconds, Characters}, l.Resource)
-			if j.route.resource != "" && !ofOtherRoutes && !yield(l) {
-				return
-			}
-		}
-	}
-}
-
-// charge counts the cost of a call that has ended.
-func (s *Server) charge(j *job, served bool) {
-	s.spend(j, j.route.resource, j.cost())
-	if j.route.resource == Tokens {
-		s.counts.Tokens += j.cost()
-	}
-	if served {
-		s.counts.Served++
-	}
-}
-
-func (s *Server) spend(j *job, resource Resource, amount int64) {
-	for l := range s.limitsOn(j) {
-		if l.Resource == resource {
-			s.counter(j, l).add(s.now(), l, amount)
-		}
-	}
-}
-
-func (s *Server) counter(j *job, l Limit) *counter {
-	key := counterKey{j.Model, l.Resource, l.Window}
-	if s.counters[key] == nil {
-		s.counters[key] = &counter{}
-	}
-	return s.counters[key]
+	s.complete(w, r, j)
 }
 
 // sleep reports whether d passed before ctx ended.

@@ -71,7 +71,8 @@ func TestHeaders(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				c.config.Limits, c.config.ClockSkew = mistraltest.PerMinute(2, 100), 17*time.Second
+				c.config.Limits = mistraltest.PerMinute(2, 100)
+				c.config.ClockSkew = 17 * time.Second
 				got, err := send(t, mistraltest.NewServer(c.config), c.body)
 				require.NoError(t, err)
 				assert.Equal(t, c.want, got.limits)

@@ -28,8 +28,10 @@ func (s *Server) promptOf(body *request, id string) (prompt, *Fault) {
 		return prompt{}, notFound("There is no agent or conversation " + id)
 	}
 	p := prompt{
-		model: cmp.Or(earlier.model, body.Model), agent: cmp.Or(earlier.agent, body.Agent),
-		texts: slices.Concat(earlier.texts, c.texts, body.Document.documents), images: earlier.images + c.images,
+		model:  cmp.Or(earlier.model, body.Model),
+		agent:  cmp.Or(earlier.agent, body.Agent),
+		texts:  slices.Concat(earlier.texts, c.texts, body.Document.documents),
+		images: earlier.images + c.images,
 	}
 	for _, id := range c.files {
 		file, found := s.stored[id]
@@ -41,14 +43,16 @@ func (s *Server) promptOf(body *request, id string) (prompt, *Fault) {
 	return p, nil
 }
 
-// store keeps what an admitted call creates or adds. It must hold the lock.
-func (s *Server) store(j *job) {
-	if j.route.stores == "" {
+// storeLocked keeps what an admitted call creates or adds.
+func (s *Server) storeLocked(j *job) {
+	if j.route.idPrefix == "" {
 		return
 	}
-	j.id = cmp.Or(j.id, fmt.Sprintf("%s_%d", j.route.stores, j.Number))
-	if j.route.resource != "" {
-		j.keep.texts = append(slices.Clip(j.keep.texts), j.reply.Text)
+	if j.id == "" {
+		j.id = fmt.Sprintf("%s_%d", j.route.idPrefix, j.Number)
 	}
-	s.stored[j.id] = j.keep
+	if j.route.runsModel() {
+		j.prompt.texts = append(slices.Clip(j.prompt.texts), j.reply.Text)
+	}
+	s.stored[j.id] = j.prompt
 }
