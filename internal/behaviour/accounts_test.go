@@ -190,6 +190,7 @@ func TestTheStoresClockMayJump(t *testing.T) {
 }
 
 func TestLimitsInForceOutlastOtherNames(t *testing.T) {
+	skipIfShort(t)
 	for name, c := range map[string]struct {
 		answer step
 		limits mistralrate.Limits

@@ -75,6 +75,7 @@ func TestA200ThatOnlySpeaksOfErrorsIsServed(t *testing.T) {
 }
 
 func TestAnOutageBehindHeadersLosesNoCallAndSpendsNoBudget(t *testing.T) {
+	skipIfShort(t)
 	for name, body := range map[string]func() io.ReadCloser{
 		"breaks": func() io.ReadCloser { return io.NopCloser(iotest.ErrReader(io.ErrUnexpectedEOF)) },
 		"stalls": func() io.ReadCloser { return trickling(io.EOF, time.Hour) },

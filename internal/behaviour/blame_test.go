@@ -89,6 +89,7 @@ func TestCallsOutlastBadLuck(t *testing.T) {
 }
 
 func TestQuickFailuresAreNotBlamedBeforeSlowAnswersCome(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		flaky := failingAShare(0.8, step{status: 500, takes: lag})
 		slowWhenServed := roundTripFunc(func(req *http.Request) (*http.Response, error) {
@@ -104,6 +105,7 @@ func TestQuickFailuresAreNotBlamedBeforeSlowAnswersCome(t *testing.T) {
 }
 
 func TestReplicasOutlastALackOfCapacityAsOneProcessDoes(t *testing.T) {
+	skipIfShort(t)
 	simulate(t, "8 replicas", func(t *testing.T) {
 		base, store := failingAShare(0.6, overloaded), mistralrate.WithStore(&fakeStore{})
 		replicas := make([]http.RoundTripper, 8)

@@ -196,6 +196,7 @@ func (h *fakeHost) runJob(t *testing.T, calls, workers, transports int) time.Dur
 }
 
 func TestOtherHostsLimitsAreUsedInFull(t *testing.T) {
+	skipIfShort(t)
 	var (
 		requests = hostLimit{resource: "requests", size: 60, period: time.Minute}
 		tokens   = hostLimit{resource: "tokens", size: 30_000, period: time.Minute}

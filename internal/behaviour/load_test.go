@@ -14,6 +14,7 @@ import (
 
 // The other loads, and the peers, are in bench/.
 func TestABacklogUsesTheQuotaWithNoConfiguration(t *testing.T) {
+	skipIfShort(t)
 	for _, name := range []string{"calendar fixed, requests", "calendar weighted, tokens", "limit tripled, requests", "streams with no headers, requests"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -75,6 +75,7 @@ func TestTheQuotaGoesToCallsThatCanFinish(t *testing.T) {
 }
 
 func TestAWindowIsNotSpentOnCallsThatHaveLostTheirChance(t *testing.T) {
+	skipIfShort(t)
 	for name, giveUp := range impatience {
 		simulate(t, name, func(t *testing.T) {
 			const quota, minutes = 60, 12

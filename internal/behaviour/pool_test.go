@@ -17,6 +17,7 @@ import (
 )
 
 func TestAPoolWithATimeoutLosesNothingThatAnEvenPaceWouldServe(t *testing.T) {
+	skipIfShort(t)
 	stream := func(ctx context.Context, _ int) *http.Request {
 		return post(ctx, chatURL, `{"stream":true,`+chatBody("m", strings.Repeat("word", 1000))[1:])
 	}
@@ -66,6 +67,7 @@ func TestAPoolLosesNothingWhileTheWindowIsUnknown(t *testing.T) {
 }
 
 func TestPacingReleasesACallBeforeNewerOnesPassIt(t *testing.T) {
+	skipIfShort(t)
 	for _, workers := range []int{160, 190} {
 		for _, start := range []time.Duration{0, 25 * time.Second, 50 * time.Second} {
 			simulate(t, fmt.Sprint(workers, " workers from ", start), func(t *testing.T) {

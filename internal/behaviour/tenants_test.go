@@ -35,6 +35,7 @@ func asTenant(name string, tokens int) func(context.Context) *http.Request {
 }
 
 func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
+	skipIfShort(t)
 	tokens := func(s mistralrate.TenantStats) int64 { return s.Tokens }
 	calls := func(s mistralrate.TenantStats) int64 { return s.Calls }
 	for name, c := range map[string]struct {

@@ -65,6 +65,7 @@ func TestALonePromptThatFitsGoesAtOnce(t *testing.T) {
 }
 
 func TestAPromptBeyondTheLimitDelaysNobody(t *testing.T) {
+	skipIfShort(t)
 	for _, c := range []struct {
 		tokens        int
 		bytesPerToken float64
@@ -110,6 +111,7 @@ func TestASmallCallPassesOneThatNeedsAnEmptyWindow(t *testing.T) {
 }
 
 func TestAScriptThatPressesOnTheLimitMeetsFew429s(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		server, random := takingASecond(mistraltest.PerMinute(100, 100_000)), rand.New(rand.NewPCG(1, 1))
 		transport := mistralrate.NewTransport(server)
