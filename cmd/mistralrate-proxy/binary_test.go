@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -18,20 +19,33 @@ import (
 	"github.com/stretchr/testify/require"
 )
 
-var binary string
+// buildDir holds the built proxy.
+var buildDir string
 
 func TestMain(m *testing.M) {
-	dir, err := os.MkdirTemp("", "mistralrate-proxy")
+	var err error
+	buildDir, err = os.MkdirTemp("", "mistralrate-proxy")
 	if err != nil {
 		panic(err)
 	}
-	defer func() { _ = os.RemoveAll(dir) }()
-	binary = filepath.Join(dir, "mistralrate-proxy")
-	if out, err := exec.Command("go", "build", "-o", binary, ".").CombinedOutput(); err != nil { //nolint:noctx // No test has begun.
-		panic(string(out))
-	}
+	defer func() { _ = os.RemoveAll(buildDir) }()
 	redis.SetLogger(quiet{})
 	m.Run()
+}
+
+var build = sync.OnceValues(func() ([]byte, error) {
+	return exec.Command("go", "build", "-o", buildDir, ".").CombinedOutput() //nolint:noctx // All tests share the build.
+})
+
+// binary returns the path of the built proxy. The quick tests run the proxy in their own process instead.
+func binary(t *testing.T) string {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("builds the proxy")
+	}
+	out, err := build()
+	require.NoError(t, err, string(out))
+	return filepath.Join(buildDir, "mistralrate-proxy")
 }
 
 type process struct {
@@ -53,8 +67,9 @@ func startWith(t *testing.T, environ []string, upstream string, args ...string) 
 
 func launch(t *testing.T, environ []string, args ...string) process {
 	t.Helper()
-	p := process{Cmd: exec.CommandContext(t.Context(), binary, append(args, "-listen", "127.0.0.1:0")...), log: &logBuffer{}}
-	p.Env, p.Stderr = append([]string{}, environ...), p.log
+	p := process{Cmd: exec.CommandContext(t.Context(), binary(t), append(args, "-listen", "127.0.0.1:0")...), log: &logBuffer{}}
+	p.Env = append([]string{}, environ...) // A nil Env would inherit the test's own.
+	p.Stderr = p.log
 	require.NoError(t, p.Start())
 	t.Cleanup(func() { _ = p.Wait() })
 	listening := regexp.MustCompile(`listening.*address\W+([\d.:]+)`)
@@ -70,7 +85,7 @@ func (p process) terminate(t *testing.T) {
 }
 
 func TestVersion(t *testing.T) {
-	out, err := exec.CommandContext(t.Context(), binary, "-version").Output()
+	out, err := exec.CommandContext(t.Context(), binary(t), "-version").Output()
 	require.NoError(t, err)
 	assert.Regexp(t, `^mistralrate-proxy (v\d\S+|\(devel\)) go1\.`, string(out))
 }
@@ -87,7 +102,8 @@ func TestTheDemo(t *testing.T) {
 func TestTheMonthSurvivesARestartWithAStateDirectory(t *testing.T) {
 	t.Parallel()
 	api := unlimited()
-	upstream, environ := serve(t, api), []string{"MISTRALRATE_STATE=" + t.TempDir(), "MISTRALRATE_STORE_REQUIRED=true"}
+	upstream := serve(t, api)
+	environ := []string{"MISTRALRATE_STATE=" + t.TempDir(), "MISTRALRATE_STORE_REQUIRED=true"}
 	first := startWith(t, environ, upstream)
 	require.Equal(t, http.StatusOK, post(t.Context(), first.url, chatBody).status)
 	first.terminate(t)

@@ -5,18 +5,17 @@ import (
 	"errors"
 	"io"
 	"net/http"
-	"os"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
 const (
-	// maxInMemory is where the disk starts to pay: the transport copies a smaller body from it.
+	// maxInMemory is the largest body that stays in memory. The transport would copy a smaller one from the disk anyway.
 	maxInMemory = wire.MaxBuffered
-	// maxWithoutDisk is the largest body that memory takes when the disk does not.
+	// maxWithoutDisk is the largest body that stays in memory when the disk has no room.
 	maxWithoutDisk = 32 << 20
-	// peeked is what the transport holds of a body that it knows to be larger.
+	// peeked is what the transport holds of a body that it knows to be larger than maxInMemory.
 	peeked = 1 << 20
 )
 
@@ -24,39 +23,47 @@ var errDiskFull = errors.New("the bodies under way fill the disk of -max-disk-mi
 
 // bodies is the room for the request bodies of all calls.
 type bodies struct {
-	memory, disk space
-	largest      int64 // that one body could have in memory, if it were alone
-	timeout      time.Duration
+	memory  space
+	disk    space
+	largest int64 // that one body could have in memory, if it were alone
+	timeout time.Duration
+}
+
+func newBodies(c *config, memory *space) *bodies {
+	return &bodies{
+		memory:  space{limit: c.memoryMiB << 20, full: errBuffersFull, within: memory},
+		disk:    space{limit: c.diskMiB << 20, full: errDiskFull},
+		largest: min(c.memoryMiB<<20, memory.limit-2*callCost),
+		timeout: c.callerTimeout,
+	}
+}
+
+func (b *bodies) open() *body {
+	return &body{
+		memory:  claim{space: &b.memory},
+		file:    bodyFile{disk: claim{space: &b.disk}},
+		largest: b.largest,
+		timeout: b.timeout,
+	}
 }
 
 // A body is one call's. It is read before the call queues: that lets it be sent
 // again, and net/http notices a hang-up only once the body has been read.
 type body struct {
-	memory, disk claim
-	largest      int64
-	timeout      time.Duration
-	file         *os.File
-	linked       bool  // the file still has a name
-	unkept       error // why a large body is not on disk, and so is sent only once
-}
-
-func (b *bodies) open() *body {
-	return &body{memory: claim{space: &b.memory}, disk: claim{space: &b.disk}, largest: b.largest, timeout: b.timeout}
+	memory     claim
+	file       bodyFile
+	largest    int64
+	timeout    time.Duration
+	whyNotKept error // set if a large body is not on disk, and so is sent only once
 }
 
 func (b *body) release() {
-	if b.file != nil {
-		_ = b.file.Close()
-	}
-	if b.linked {
-		_ = os.Remove(b.file.Name())
-	}
+	b.file.release()
 	b.memory.release()
-	b.disk.release()
 }
 
-// hold moves r's body into memory or onto the disk, and gives r a GetBody.
-func (b *body) hold(w http.ResponseWriter, r *http.Request) error {
+// keep moves r's body into memory or onto the disk, and gives r a GetBody.
+func (b *body) keep(w http.ResponseWriter, r *http.Request) error {
 	if r.ContentLength == 0 {
 		return nil
 	}
@@ -69,10 +76,11 @@ func (b *body) hold(w http.ResponseWriter, r *http.Request) error {
 	_ = conn.SetReadDeadline(time.Time{})
 
 	if whole {
-		setBody(r, int64(len(head)), func() io.Reader { return bytes.NewReader(head) })
+		setBodyBytes(r, head)
 		return nil
 	}
-	return b.spool(r, head, steadyReader{r.Body, conn, b.timeout})
+	rest := timeoutReader{Reader: r.Body, conn: conn, timeout: b.timeout}
+	return b.keepOnDisk(r, head, rest)
 }
 
 // readHead reads into memory the whole of a body of up to most bytes, or the start of a larger one.
@@ -82,62 +90,51 @@ func (b *body) readHead(from io.Reader, declared, most int64) (head []byte, whol
 		limit = peeked
 	}
 	b.memory.release()
-	head, err = io.ReadAll(claimingReader{io.LimitReader(from, limit), b})
+	head, err = io.ReadAll(claimingReader{Reader: io.LimitReader(from, limit), body: b})
 	return head, int64(len(head)) < limit, err
 }
 
-// spool writes chunk and the rest to disk.
-func (b *body) spool(r *http.Request, chunk []byte, rest io.Reader) error {
-	var size int64
-	written := func() io.Reader { return io.NewSectionReader(b.file, 0, size) }
-	for buf, ended := make([]byte, 64<<10), false; ; {
-		if err := b.write(chunk, size); err != nil {
-			return b.holdWithoutDisk(r, io.MultiReader(written(), bytes.NewReader(chunk), rest), err)
+// keepOnDisk writes chunk, which has been read already, and then the rest.
+func (b *body) keepOnDisk(r *http.Request, chunk []byte, rest io.Reader) error {
+	buf := make([]byte, 64<<10)
+	ended := false
+	for {
+		if err := b.file.append(chunk); err != nil {
+			all := io.MultiReader(b.file.reader(), bytes.NewReader(chunk), rest)
+			return b.keepWithoutDisk(r, all, err)
 		}
-		size += int64(len(chunk))
-		_ = b.memory.resize(peeked) // it has had at least as much
+		_ = b.memory.resize(peeked) // This cannot fail, since the claim was at least as large.
 		if ended {
-			setBody(r, size, written)
+			setBody(r, b.file.size, b.file.reader)
 			return nil
 		}
 		n, err := rest.Read(buf)
-		if chunk, ended = buf[:n], errors.Is(err, io.EOF); err != nil && !ended {
+		chunk = buf[:n]
+		ended = errors.Is(err, io.EOF)
+		if err != nil && !ended {
 			return err
 		}
 	}
 }
 
-// holdWithoutDisk keeps all in memory, or lets it stream if it is too large for that.
-func (b *body) holdWithoutDisk(r *http.Request, all io.Reader, why error) error {
+// keepWithoutDisk keeps all in memory, or lets it stream if it is too large for that.
+func (b *body) keepWithoutDisk(r *http.Request, all io.Reader, diskErr error) error {
 	head, whole, err := b.readHead(all, r.ContentLength, maxWithoutDisk)
 	if err != nil {
 		return err
 	}
 	if whole {
-		setBody(r, int64(len(head)), func() io.Reader { return bytes.NewReader(head) })
+		setBodyBytes(r, head)
 	} else {
-		r.Body, b.unkept = io.NopCloser(io.MultiReader(bytes.NewReader(head), all)), why
+		r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(head), all))
+		b.whyNotKept = diskErr
 	}
-	if r.ContentLength < 0 { // the transport then reads on, to see if it ends
-		return b.claimMemory(int64(len(head)) + maxInMemory)
-	}
-	return b.claimMemory(int64(len(head)) + peeked)
-}
 
-// write puts p in a file that only this user can read. The file loses its name
-// at once, so that nothing is left after a crash.
-func (b *body) write(p []byte, at int64) (err error) {
-	if err := b.disk.resize(at + int64(len(p))); err != nil {
-		return err
+	heldByTransport := int64(peeked)
+	if r.ContentLength < 0 {
+		heldByTransport = maxInMemory // It reads that much, to see whether the body ends.
 	}
-	if b.file == nil {
-		if b.file, err = os.CreateTemp("", "mistralrate-body-"); err != nil {
-			return err
-		}
-		b.linked = os.Remove(b.file.Name()) != nil // Windows refuses while it is open
-	}
-	_, err = b.file.WriteAt(p, at)
-	return err
+	return b.claimMemory(int64(len(head)) + heldByTransport)
 }
 
 func (b *body) claimMemory(total int64) error {
@@ -147,12 +144,18 @@ func (b *body) claimMemory(total int64) error {
 	return b.memory.resize(total)
 }
 
-func setBody(r *http.Request, size int64, open func() io.Reader) {
-	r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(open()), nil }
-	r.Body, r.ContentLength, r.TransferEncoding = io.NopCloser(open()), size, nil
+func setBodyBytes(r *http.Request, content []byte) {
+	setBody(r, int64(len(content)), func() io.Reader { return bytes.NewReader(content) })
 }
 
-// claimingReader claims memory for bytes as they come, whatever length was declared.
+func setBody(r *http.Request, size int64, open func() io.Reader) {
+	r.Body = io.NopCloser(open())
+	r.GetBody = func() (io.ReadCloser, error) { return io.NopCloser(open()), nil }
+	r.ContentLength = size
+	r.TransferEncoding = nil
+}
+
+// A claimingReader claims memory for bytes as they come, whatever length was declared.
 type claimingReader struct {
 	io.Reader
 	body *body
@@ -166,14 +169,14 @@ func (r claimingReader) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// steadyReader gives each read of a large body a deadline.
-type steadyReader struct {
+// A timeoutReader gives each read of a large body a deadline.
+type timeoutReader struct {
 	io.Reader
 	conn    *http.ResponseController
 	timeout time.Duration
 }
 
-func (r steadyReader) Read(p []byte) (int, error) {
+func (r timeoutReader) Read(p []byte) (int, error) {
 	_ = r.conn.SetReadDeadline(time.Now().Add(r.timeout))
 	n, err := r.Reader.Read(p)
 	if errors.Is(err, io.EOF) {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	"hash/crc32"
 	"io"
 	"math/rand/v2"
@@ -93,6 +94,9 @@ func TestBodiesOfAnySizeArriveWholeAndAreRetried(t *testing.T) {
 		"that too in chunks":       {maxWithoutDisk + 100, true, "0", "", 1},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if testing.Short() && c.size >= maxWithoutDisk {
+				t.Skip("copies tens of MiB")
+			}
 			dir := t.TempDir()
 			setTempDir(t, filepath.Join(dir, c.tempDir))
 			var attempts atomic.Int32
@@ -127,8 +131,8 @@ func TestALargeBodyIsPrivateNamesItsModelAndLeavesWithItsCaller(t *testing.T) {
 	room := bodies{disk: space{limit: 1, full: errDiskFull}}
 	b := room.open()
 	defer b.release()
-	require.NoError(t, b.write([]byte("x"), 0))
-	if info, err := b.file.Stat(); assert.NoError(t, err) && runtime.GOOS != "windows" {
+	require.NoError(t, b.file.append([]byte("x")))
+	if info, err := b.file.file.Stat(); assert.NoError(t, err) && runtime.GOOS != "windows" {
 		assert.Equal(t, os.FileMode(0o600), info.Mode())
 	}
 
@@ -149,10 +153,13 @@ func TestABodyOfAnySizeHasADeadline(t *testing.T) {
 		declared, sent int
 		disk           string
 	}{{10, 1, "64"}, {33 << 20, 1, "64"}, {33 << 20, peeked + 1, "64"}, {33 << 20, peeked + 1, "0"}} {
-		proxy := inProcess(t, reading, "-caller-timeout", "300ms", "-max-disk-mib", c.disk)
-		conn := dial(t, proxy.url, postHead(c.declared))
-		_, _ = conn.Write(make([]byte, c.sent)) // on a busy machine the deadline may come first
-		_, err := io.ReadAll(conn)
-		assert.NotErrorIs(t, err, os.ErrDeadlineExceeded, "the proxy hangs up first: %v", c)
+		t.Run(fmt.Sprint(c), func(t *testing.T) {
+			t.Parallel()
+			proxy := inProcess(t, reading, "-caller-timeout", "300ms", "-max-disk-mib", c.disk)
+			conn := dial(t, proxy.url, postHead(c.declared))
+			_, _ = conn.Write(make([]byte, c.sent)) // On a busy machine the deadline may come first.
+			_, err := io.ReadAll(conn)
+			assert.NotErrorIs(t, err, os.ErrDeadlineExceeded, "the proxy hangs up first")
+		})
 	}
 }

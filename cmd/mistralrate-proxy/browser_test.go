@@ -32,7 +32,8 @@ func openBrowser(t *testing.T) browser {
 	require.NoError(t, err)
 	replies, err := cmd.StdoutPipe()
 	require.NoError(t, err)
-	cmd.Cancel, cmd.WaitDelay = commands.Close, patience // so that it closes Chromium
+	cmd.Cancel = commands.Close // It then closes Chromium.
+	cmd.WaitDelay = patience
 	require.NoError(t, cmd.Start())
 	t.Cleanup(func() { _ = cmd.Wait() })
 	return browser{commands, json.NewDecoder(replies)}

@@ -1,6 +1,8 @@
 package main
 
 import (
+	"errors"
+	"fmt"
 	"net/http"
 	"strconv"
 
@@ -20,12 +22,14 @@ func (c classes) defineFlags(f flagSet) {
 func (c classes) adder(class mistralrate.Class) func(string) error {
 	return func(text string) error {
 		status, err := strconv.Atoi(text)
-		if err := want(err == nil && 400 <= status && status <= 599, "statuses from 400 to 599 between commas, such as 500,502"); err != nil {
-			return err
+		if err != nil || status < 400 || status > 599 {
+			return errors.New("want statuses from 400 to 599 between commas, such as 500,502")
 		}
-		other, listed := c[status]
+		if other, listed := c[status]; listed && other != class {
+			return fmt.Errorf("want %d in only one of -rejected-statuses and -busy-statuses", status)
+		}
 		c[status] = class
-		return want(!listed || other == class, "%d in only one of -rejected-statuses and -busy-statuses", status)
+		return nil
 	}
 }
 

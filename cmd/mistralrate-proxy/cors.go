@@ -4,6 +4,7 @@ import (
 	"errors"
 	"maps"
 	"net/http"
+	"net/http/httputil"
 	"slices"
 	"strings"
 	"sync"
@@ -12,6 +13,7 @@ import (
 const (
 	allowOrigin    = "Access-Control-Allow-Origin"
 	allowHeaders   = "Access-Control-Allow-Headers"
+	allowMethods   = "Access-Control-Allow-Methods"
 	exposeHeaders  = "Access-Control-Expose-Headers"
 	requestHeaders = "Access-Control-Request-Headers"
 
@@ -25,15 +27,15 @@ type origins struct {
 	answers map[string]http.Header
 }
 
-// tellsOfCORS is false for the failures that a gateway sends without asking the API.
-func tellsOfCORS(resp *http.Response) bool {
+// hasCORSVerdict is false for the failures that a gateway sends without asking the API.
+func hasCORSVerdict(resp *http.Response) bool {
 	failed := resp.StatusCode >= http.StatusInternalServerError || resp.StatusCode == http.StatusTooManyRequests
 	return !failed || resp.Header.Get(allowOrigin) != ""
 }
 
 func (o *origins) learn(resp *http.Response) {
 	origin := resp.Request.Header.Get("Origin")
-	if origin == "" || !tellsOfCORS(resp) {
+	if origin == "" || !hasCORSVerdict(resp) {
 		return
 	}
 	o.mu.Lock()
@@ -50,19 +52,25 @@ func (o *origins) learn(resp *http.Response) {
 			answer[name] = slices.Clone(values)
 		}
 	}
-	if !isPreflight(resp.Request) { // only a preflight says these
-		answer[allowHeaders], answer["Access-Control-Allow-Methods"] = last[allowHeaders], last["Access-Control-Allow-Methods"]
+	if !isPreflight(resp.Request) { // Only a preflight's answer has these two.
+		answer[allowHeaders] = last[allowHeaders]
+		answer[allowMethods] = last[allowMethods]
 	}
-	for other := range o.answers {
-		if len(o.answers) < maxOrigins {
-			break
-		}
-		delete(o.answers, other)
-	}
+	o.makeRoomLocked()
+	o.answers[origin] = answer
+}
+
+// makeRoomLocked forgets origins at random until one more fits.
+func (o *origins) makeRoomLocked() {
 	if o.answers == nil {
 		o.answers = map[string]http.Header{}
 	}
-	o.answers[origin] = answer
+	for origin := range o.answers {
+		if len(o.answers) < maxOrigins {
+			return
+		}
+		delete(o.answers, origin)
+	}
 }
 
 // recall copies the answer for r's origin to header, and reports whether there is one.
@@ -78,7 +86,9 @@ func (o *origins) recall(header http.Header, r *http.Request) bool {
 }
 
 func isPreflight(r *http.Request) bool {
-	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
+	return r.Method == http.MethodOptions &&
+		r.Header.Get("Origin") != "" &&
+		r.Header.Get("Access-Control-Request-Method") != ""
 }
 
 // exposeOwnHeaders lets a page that may read an answer also read what the proxy says of it.
@@ -88,23 +98,28 @@ func exposeOwnHeaders(answer http.Header) {
 	}
 }
 
-// hideOwnHeaders takes the proxy's headers out of a preflight, which the upstream might refuse for them.
-func hideOwnHeaders(header http.Header) {
-	names := slices.DeleteFunc(split(strings.Join(header.Values(requestHeaders), ","), ","), func(name string) bool {
+// rewritePreflight leaves the proxy's own headers out of a preflight, which the upstream might refuse for them.
+func (h *handler) rewritePreflight(r *httputil.ProxyRequest) {
+	h.rewrite(r)
+	header := r.Out.Header
+	names := split(strings.Join(header.Values(requestHeaders), ","), ",")
+	names = slices.DeleteFunc(names, func(name string) bool {
 		return slices.Contains(ownHeaders, http.CanonicalHeaderKey(name))
 	})
-	if header.Del(requestHeaders); len(names) > 0 {
+	header.Del(requestHeaders)
+	if len(names) > 0 {
 		header.Set(requestHeaders, strings.Join(names, ","))
 	}
 }
 
 // passPreflight allows the proxy's headers to an origin that the upstream allows.
 func (h *handler) passPreflight(resp *http.Response) error {
-	if !tellsOfCORS(resp) {
+	if !hasCORSVerdict(resp) {
 		return errors.New("a preflight got " + resp.Status)
 	}
 	if resp.Header.Get(allowOrigin) != "" {
-		resp.Header.Set(allowHeaders, strings.Join(append(resp.Header.Values(allowHeaders), ownHeaders...), ", "))
+		allowed := slices.Concat(resp.Header.Values(allowHeaders), ownHeaders)
+		resp.Header.Set(allowHeaders, strings.Join(allowed, ", "))
 	}
 	h.origins.learn(resp)
 	return nil

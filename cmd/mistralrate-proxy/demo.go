@@ -19,16 +19,20 @@ const (
 	demoLength   = 15 * time.Minute
 )
 
+// A demoCaller is one tenant's use of one model.
+type demoCaller struct {
+	tenant  string
+	model   string
+	workers int
+	maxRest time.Duration // between two calls of a worker
+}
+
 // demoCallers are a batch job that wants more than its quota, and the lighter users beside it.
-var demoCallers = []struct {
-	tenant, model string
-	workers       int
-	rest          time.Duration // the most between two calls of a worker
-}{
-	{"nightly-batch", "mistral-large-latest", 40, 5 * time.Second},
-	{"support-chat", "mistral-large-latest", 2, 10 * time.Second},
-	{"support-chat", "mistral-small-latest", 2, 5 * time.Second},
-	{"search", "mistral-small-latest", 1, 5 * time.Second},
+var demoCallers = []demoCaller{
+	{tenant: "nightly-batch", model: "mistral-large-latest", workers: 40, maxRest: 5 * time.Second},
+	{tenant: "support-chat", model: "mistral-large-latest", workers: 2, maxRest: 10 * time.Second},
+	{tenant: "support-chat", model: "mistral-small-latest", workers: 2, maxRest: 5 * time.Second},
+	{tenant: "search", model: "mistral-small-latest", workers: 1, maxRest: 5 * time.Second},
 }
 
 // newDemoAPI returns a fake API that takes a second or two, and is now and then over capacity.
@@ -54,32 +58,40 @@ func sendDemoTraffic(ctx context.Context, transport http.RoundTripper, url strin
 	var workers sync.WaitGroup
 	for _, caller := range demoCallers {
 		for range caller.workers {
-			workers.Go(func() {
-				for {
-					select {
-					case <-time.After(rand.N(caller.rest)):
-						sendDemoChat(ctx, transport, url, caller.tenant, caller.model)
-					case <-ctx.Done():
-						return
-					}
-				}
-			})
+			workers.Go(func() { caller.work(ctx, transport, url) })
 		}
 	}
 	workers.Wait()
 	logger.Info("the demo's own traffic has ended")
 }
 
-// sendDemoChat ignores failures, which the proxy logs and shows.
-func sendDemoChat(ctx context.Context, transport http.RoundTripper, url, tenant, model string) {
-	body := fmt.Sprintf(`{"model":%q,"messages":[{"role":"user","content":%q}]}`, model, strings.Repeat("Bonjour. ", 100+rand.N(300)))
+// work rests and chats by turns until ctx ends.
+func (c demoCaller) work(ctx context.Context, transport http.RoundTripper, url string) {
+	for {
+		select {
+		case <-time.After(rand.N(c.maxRest)):
+			c.chat(ctx, transport, url)
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// chat ignores failures, which the proxy logs and shows.
+func (c demoCaller) chat(ctx context.Context, transport http.RoundTripper, url string) {
+	prompt := strings.Repeat("Bonjour. ", 100+rand.N(300))
+	body := fmt.Sprintf(`{"model":%q,"messages":[{"role":"user","content":%q}]}`, c.model, prompt)
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, url+"/v1/chat/completions", strings.NewReader(body))
 	if err != nil {
 		return
 	}
-	req.Header = http.Header{"Authorization": {"Bearer demo"}, "Content-Type": {"application/json"}, tenantHeader: {tenant}}
-	if resp, err := transport.RoundTrip(req); err == nil {
-		_, _ = io.Copy(io.Discard, resp.Body)
-		_ = resp.Body.Close()
+	req.Header.Set("Authorization", "Bearer demo")
+	req.Header.Set("Content-Type", "application/json")
+	req.Header.Set(tenantHeader, c.tenant)
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		return
 	}
+	_, _ = io.Copy(io.Discard, resp.Body)
+	_ = resp.Body.Close()
 }

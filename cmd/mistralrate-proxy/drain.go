@@ -49,10 +49,12 @@ func (t *traffic) drain(socketGrace time.Duration, logger *slog.Logger) {
 	t.now.Draining = true
 	t.mu.Unlock()
 
+	graceEnds := time.Now().Add(socketGrace)
 	var logged time.Time
-	for began := time.Now(); ; time.Sleep(50 * time.Millisecond) {
+	for {
 		left := t.current()
-		if left.Calls == 0 && (left.WebSockets == 0 || time.Since(began) >= socketGrace) {
+		socketsDone := left.WebSockets == 0 || !time.Now().Before(graceEnds)
+		if left.Calls == 0 && socketsDone {
 			logger.Info("drained", "websockets_cut", left.WebSockets)
 			return
 		}
@@ -60,5 +62,6 @@ func (t *traffic) drain(socketGrace time.Duration, logger *slog.Logger) {
 			logged = time.Now()
 			logger.Info("draining; signal again to stop now", "calls", left.Calls, "websockets", left.WebSockets)
 		}
+		time.Sleep(50 * time.Millisecond)
 	}
 }

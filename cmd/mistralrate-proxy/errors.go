@@ -18,44 +18,83 @@ const maxRetryAfter = time.Minute
 
 // An apiError is an answer of the proxy's own.
 type apiError struct {
-	status        int
-	code, message string
-	wait          time.Duration // zero if unknown
-	final         bool          // the call has been retried, or a retry is hopeless
+	status  int
+	code    string
+	message string
+	wait    time.Duration // zero if unknown
+	final   bool          // the call has been retried, or a retry is hopeless
 }
 
-func (e apiError) Error() string { return e.message }
+func (e *apiError) Error() string { return e.message }
 
-func newError(status int, code, message string) apiError {
-	return apiError{status: status, code: code, message: "mistralrate-proxy: " + message}
+// kind is the error's type, in Mistral's words.
+func (e *apiError) kind() string {
+	switch {
+	case e.status == http.StatusTooManyRequests:
+		return "rate_limited"
+	case e.status >= http.StatusInternalServerError:
+		return "unreachable_backend"
+	default:
+		return "invalid_request_error"
+	}
+}
+
+// setRetryHeaders tells the caller whether and when to try again.
+func (e *apiError) setRetryHeaders(header http.Header) {
+	if e.status == http.StatusTooManyRequests || e.status == http.StatusServiceUnavailable {
+		wait := min(max(e.wait, time.Second), maxRetryAfter)
+		seconds := int(math.Ceil(wait.Seconds()))
+		header.Set("Retry-After", strconv.Itoa(seconds))
+	}
+	if e.final {
+		header.Set("X-Should-Retry", "false")
+	}
+}
+
+func newError(status int, code, message string) *apiError {
+	return &apiError{status: status, code: code, message: "mistralrate-proxy: " + message}
 }
 
 var (
-	errBadTarget   = newError(http.StatusBadRequest, "bad_target", "use the proxy as the server's URL, not as an HTTP proxy")
-	errBadPriority = newError(http.StatusBadRequest, "bad_priority", priorityHeader+" must be high, normal or low")
-	errBadTenants  = newError(http.StatusBadRequest, "bad_query", "tenants must be a whole number, as in /stats?tenants=10")
-	errBadHost     = newError(http.StatusForbidden, "bad_host", "this route answers to localhost, an address, the machine's name and the names in -allowed-hosts")
-	errTooLarge    = newError(http.StatusRequestEntityTooLarge, "body_too_large", "the body needs more memory than -max-buffered-mib or the proxy's memory limit allows")
-	errBuffersFull = newError(http.StatusTooManyRequests, "memory_full", "the bodies of the calls under way fill the memory of -max-buffered-mib")
-	errMemoryFull  = newError(http.StatusTooManyRequests, "memory_full", "the calls under way fill the proxy's memory; raise GOMEMLIMIT or the container's limit")
-	errDraining    = newError(http.StatusServiceUnavailable, "draining", "the proxy is stopping, and takes no new calls")
+	errBadTarget = newError(http.StatusBadRequest, "bad_target",
+		"use the proxy as the server's URL, not as an HTTP proxy")
+	errBadPriority = newError(http.StatusBadRequest, "bad_priority",
+		priorityHeader+" must be high, normal or low")
+	errBadTenants = newError(http.StatusBadRequest, "bad_query",
+		"tenants must be a whole number, as in /stats?tenants=10")
+	errBadHost = newError(http.StatusForbidden, "bad_host",
+		"this route answers to localhost, an address, the machine's name and the names in -allowed-hosts")
+	errTooLarge = newError(http.StatusRequestEntityTooLarge, "body_too_large",
+		"the body needs more memory than -max-buffered-mib or the proxy's memory limit allows")
+	errBuffersFull = newError(http.StatusTooManyRequests, "memory_full",
+		"the bodies of the calls under way fill the memory of -max-buffered-mib")
+	errMemoryFull = newError(http.StatusTooManyRequests, "memory_full",
+		"the calls under way fill the proxy's memory; raise GOMEMLIMIT or the container's limit")
+	errDraining = newError(http.StatusServiceUnavailable, "draining",
+		"the proxy is stopping, and takes no new calls")
 )
 
-func bodyError(err error) apiError {
-	if e, ok := errors.AsType[apiError](err); ok {
+func bodyError(err error) *apiError {
+	if e, ok := errors.AsType[*apiError](err); ok {
 		return e
 	}
 	return newError(http.StatusBadRequest, "bad_body", "reading the request's body: "+err.Error())
 }
 
-func upstreamError(err error) apiError {
+func upstreamError(err error) *apiError {
 	return newError(http.StatusBadGateway, "upstream_failed", "no answer from the upstream: "+err.Error())
 }
 
-func refusalError(r *mistralrate.RefusedError) apiError {
-	e := apiError{status: http.StatusTooManyRequests, code: string(r.Reason), message: r.Error(), wait: r.Wait}
+func refusalError(r *mistralrate.RefusedError) *apiError {
+	e := &apiError{
+		status:  http.StatusTooManyRequests,
+		code:    string(r.Reason),
+		message: r.Error(),
+		wait:    r.Wait,
+	}
 	if r.Reason == mistralrate.ReasonMonthSpent || r.Reason == mistralrate.ReasonQuotaClosed {
-		e.wait, e.final = cmp.Or(r.Wait, maxRetryAfter), true
+		e.wait = cmp.Or(r.Wait, maxRetryAfter)
+		e.final = true
 	}
 	return e
 }
@@ -64,9 +103,9 @@ func refusalError(r *mistralrate.RefusedError) apiError {
 func (h *handler) failCall(w http.ResponseWriter, r *http.Request, err error) {
 	e := upstreamError(err)
 	if refused, ok := errors.AsType[*mistralrate.RefusedError](err); ok {
-		e = refusalError(refused) // the transport has logged and counted it
-	} else if r.Context().Err() == nil { // otherwise the caller has hung up
-		h.errors.note(r.Context(), e.code, e.message)
+		e = refusalError(refused) // The transport has logged and counted it.
+	} else if !hasHungUp(r) {
+		h.errors.add(r.Context(), e.code, e.message)
 	}
 	if attempts := callOf(r).attempts.Load(); attempts > 1 {
 		e.final = true
@@ -75,9 +114,11 @@ func (h *handler) failCall(w http.ResponseWriter, r *http.Request, err error) {
 	h.writeError(w, r, e)
 }
 
+func hasHungUp(r *http.Request) bool { return r.Context().Err() != nil }
+
 // reject logs, counts and writes e.
-func (h *handler) reject(w http.ResponseWriter, r *http.Request, e apiError) {
-	h.errors.note(r.Context(), e.code, e.message)
+func (h *handler) reject(w http.ResponseWriter, r *http.Request, e *apiError) {
+	h.errors.add(r.Context(), e.code, e.message)
 	if r.ContentLength != 0 {
 		w.Header().Set("Connection", "close") // Otherwise net/http would wait for all of the body.
 		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second))
@@ -104,27 +145,20 @@ type errorDetail struct {
 	Code    string  `json:"code"`
 }
 
-func (h *handler) writeError(w http.ResponseWriter, r *http.Request, e apiError) {
-	detail := errorDetail{Message: e.message, Type: "invalid_request_error", Code: e.code}
-	if e.status == http.StatusTooManyRequests {
-		detail.Type = "rate_limited"
-	} else if e.status >= http.StatusInternalServerError {
-		detail.Type = "unreachable_backend"
+func (h *handler) writeError(w http.ResponseWriter, r *http.Request, e *apiError) {
+	if !hasHungUp(r) {
+		c := callOf(r)
+		c.status = e.status
+		c.code = e.code
 	}
 	header := w.Header()
-	if e.status == http.StatusTooManyRequests || e.status == http.StatusServiceUnavailable {
-		header.Set("Retry-After", strconv.Itoa(max(1, int(math.Ceil(min(e.wait, maxRetryAfter).Seconds())))))
-	}
-	if e.final {
-		header.Set("X-Should-Retry", "false")
-	}
+	header.Set("Content-Type", "application/json")
+	e.setRetryHeaders(header)
 	h.origins.recall(header, r)
 	exposeOwnHeaders(header)
 	h.connections.closeIfCrowded(header)
-	if c := callOf(r); r.Context().Err() == nil {
-		c.status, c.code = e.status, e.code
-	}
-	header.Set("Content-Type", "application/json")
 	w.WriteHeader(e.status)
+
+	detail := errorDetail{Message: e.message, Type: e.kind(), Code: e.code}
 	_ = json.NewEncoder(w).Encode(errorBody{Object: "error", errorDetail: detail, OpenAI: detail})
 }

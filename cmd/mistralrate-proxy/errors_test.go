@@ -75,14 +75,14 @@ func TestABrokenCallIsFinalOnlyIfItWasRetried(t *testing.T) {
 func TestOwnErrorsAreCountedAndLoggedAtABoundedRate(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		log := &logBuffer{}
-		tally := newTally(slog.New(slog.NewTextHandler(log, nil)))
+		counter := newErrorCounter(slog.New(slog.NewTextHandler(log, nil)))
 		for range 2500 {
-			tally.note(t.Context(), "memory_full", "full")
+			counter.add(t.Context(), "memory_full", "full")
 			time.Sleep(10 * time.Millisecond)
 		}
-		tally.note(t.Context(), "draining", "stopping")
+		counter.add(t.Context(), "draining", "stopping")
 		assert.Regexp(t, `^.*memory_full total=1\n.*total=1001\n.*total=2001\n.*draining total=1\n$`, log.String())
-		assert.Equal(t, map[string]int64{"memory_full": 2500, "draining": 1}, tally.totals())
+		assert.Equal(t, map[string]int64{"memory_full": 2500, "draining": 1}, counter.totals())
 	})
 }
 

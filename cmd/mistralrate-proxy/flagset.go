@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -16,7 +17,7 @@ type flagSet struct{ *flag.FlagSet }
 func newFlagSet() flagSet {
 	f := flag.NewFlagSet("mistralrate-proxy", flag.ContinueOnError)
 	f.SetOutput(io.Discard)
-	return flagSet{f}
+	return flagSet{FlagSet: f}
 }
 
 // bind adds a flag that sets *p, whose present value is the default.
@@ -25,15 +26,20 @@ func bind[T comparable](f flagSet, p *T, parse parser[T], name, usage string) {
 		*p, err = parse(text)
 		return err
 	})
-	if *p != *new(T) {
+	var zero T
+	if *p != zero {
 		f.Lookup(name).DefValue = fmt.Sprint(*p)
 	}
 }
 
 func (f flagSet) toggle(p *bool, name, usage string) {
-	f.BoolFunc(name, usage, func(text string) (err error) {
-		*p, err = strconv.ParseBool(text)
-		return want(err == nil, "true or false")
+	f.BoolFunc(name, usage, func(text string) error {
+		on, err := strconv.ParseBool(text)
+		if err != nil {
+			return errors.New("want true or false")
+		}
+		*p = on
+		return nil
 	})
 }
 
@@ -55,7 +61,8 @@ func (f flagSet) perModel(name, usage, example string, add func(model string, it
 	f.Func(name, usage+", as in "+example+"; repeatable", func(text string) error {
 		for _, entry := range split(text, ";") {
 			model, list, _ := strings.Cut(entry, "=")
-			model, items := strings.TrimSpace(model), split(list, ",")
+			model = strings.TrimSpace(model)
+			items := split(list, ",")
 			if model == "" || len(items) == 0 || strings.Contains(list, "=") {
 				return fmt.Errorf("want the form %s, with a semicolon before another model", example)
 			}
@@ -70,9 +77,15 @@ func (f flagSet) perModel(name, usage, example string, add func(model string, it
 // synonyms pairs the two names of one flag.
 var synonyms = map[string]string{"store-required": "redis-required", "redis-required": "store-required"}
 
-func (f flagSet) given(name string) (yes bool) {
-	f.Visit(func(set *flag.Flag) { yes = yes || set.Name == name || set.Name == synonyms[name] })
-	return yes
+// given reports whether the flag has been set, under either of its names.
+func (f flagSet) given(name string) bool {
+	found := false
+	f.Visit(func(set *flag.Flag) {
+		if set.Name == name || set.Name == synonyms[name] {
+			found = true
+		}
+	})
+	return found
 }
 
 // readEnvironment sets the flags that the command line left out, and returns
@@ -80,18 +93,27 @@ func (f flagSet) given(name string) (yes bool) {
 func (f flagSet) readEnvironment(environ []string) (strays []string, _ error) {
 	for _, entry := range environ {
 		variable, value, _ := strings.Cut(entry, "=")
-		suffix, ours := strings.CutPrefix(strings.ToUpper(variable), variablePrefix)
-		name, value := strings.ToLower(strings.ReplaceAll(suffix, "_", "-")), strings.TrimSpace(value)
-		switch {
-		case !ours || value == "" || f.given(name):
-		case name == "version": // images and scripts use that variable to pin a release
-		case f.Lookup(name) == nil:
+		value = strings.TrimSpace(value)
+		name, ours := flagNameOf(variable)
+		if !ours || value == "" || f.given(name) {
+			continue
+		}
+		if name == "version" {
+			continue // Images and scripts use that variable to pin a release.
+		}
+		if f.Lookup(name) == nil {
 			strays = append(strays, variable)
-		default:
-			if err := f.Set(name, value); err != nil {
-				return nil, fmt.Errorf("invalid value %q for %s: %w", value, variable, err)
-			}
+			continue
+		}
+		if err := f.Set(name, value); err != nil {
+			return nil, fmt.Errorf("invalid value %q for %s: %w", value, variable, err)
 		}
 	}
 	return strays, nil
+}
+
+// flagNameOf turns MISTRALRATE_MAX_WAIT, in any case, into max-wait.
+func flagNameOf(variable string) (name string, ok bool) {
+	suffix, ok := strings.CutPrefix(strings.ToUpper(variable), variablePrefix)
+	return strings.ToLower(strings.ReplaceAll(suffix, "_", "-")), ok
 }

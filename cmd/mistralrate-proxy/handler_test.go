@@ -67,7 +67,8 @@ func TestUsageIsReadWhateverTheCallerAccepts(t *testing.T) {
 }
 
 func TestPriorityAndHangingUp(t *testing.T) {
-	arrived, proceed := make(chan string), make(chan struct{})
+	arrived := make(chan string)
+	proceed := make(chan struct{})
 	proxy := inProcess(t, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		arrived <- r.Header.Get("Name")
 		<-proceed
@@ -96,7 +97,8 @@ func TestAnOfferOfCleartextHTTP2IsNotForwarded(t *testing.T) {
 }
 
 func TestTenantsTakeTurnsAndAreNotForwarded(t *testing.T) {
-	arrived, proceed := make(chan string), make(chan struct{})
+	arrived := make(chan string)
+	proceed := make(chan struct{})
 	proxy := inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		assert.NotContains(t, r.Header, tenantHeader)
 		arrived <- r.Header.Get("Name")

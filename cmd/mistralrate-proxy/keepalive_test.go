@@ -56,7 +56,8 @@ func hear(t *testing.T, answer *bufio.Reader) (times []time.Duration, status str
 func longestSilence(times []time.Duration) (longest time.Duration) {
 	var last time.Duration
 	for _, at := range times {
-		longest, last = max(longest, at-last), at
+		longest = max(longest, at-last)
+		last = at
 	}
 	return longest
 }
@@ -121,7 +122,8 @@ func TestA102FollowsASlowFailureAtOnce(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			attempts := 0
 			call := simulate(t, roundTripFunc(func(r *http.Request) (*http.Response, error) {
-				if attempts++; attempts > 4 {
+				attempts++
+				if attempts > 4 {
 					return unlimited().RoundTrip(r)
 				}
 				time.Sleep(19 * time.Second)

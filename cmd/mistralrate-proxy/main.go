@@ -23,19 +23,21 @@ import (
 
 func main() {
 	c, err := parseFlags(os.Args[1:], os.Environ(), os.Stderr)
-	switch {
-	case errors.Is(err, flag.ErrHelp):
-	case err != nil:
+	if errors.Is(err, flag.ErrHelp) {
+		return
+	}
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "mistralrate-proxy:", err)
 		os.Exit(2)
-	case c.version:
+	}
+	if c.version {
 		fmt.Println("mistralrate-proxy", version(), runtime.Version())
-	default:
-		logger := newLogger(c, os.Stderr)
-		if err := run(c, logger); err != nil {
-			logger.Error("mistralrate-proxy failed", "error", err)
-			os.Exit(1)
-		}
+		return
+	}
+	logger := newLogger(c, os.Stderr)
+	if err := run(c, logger); err != nil {
+		logger.Error("mistralrate-proxy failed", "error", err)
+		os.Exit(1)
 	}
 }
 
@@ -55,17 +57,25 @@ func version() string {
 	return "(unknown)"
 }
 
+// untilSignal returns a context that ends at the first SIGTERM or interrupt. A second one kills the process.
+func untilSignal() (context.Context, context.CancelFunc) {
+	signalled, restoreDefault := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
+	ctx, cancel := context.WithCancel(context.Background())
+	context.AfterFunc(signalled, func() {
+		restoreDefault() // This comes first, so that no signal during the drain is ignored.
+		cancel()
+	})
+	return ctx, restoreDefault
+}
+
 func run(c *config, logger *slog.Logger) error {
-	signalled, restore := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
-	defer restore()
-	ctx, stop := context.WithCancel(context.Background())
+	ctx, stop := untilSignal()
 	defer stop()
-	context.AfterFunc(signalled, func() { restore(); stop() }) // in this order, so that a second signal kills
 
 	for _, name := range c.strayVariables {
 		logger.Warn("ignoring a variable that matches no flag", "name", name)
 	}
-	redis.SetLogger(quiet{}) // the transport logs each outage once
+	redis.SetLogger(quiet{}) // The transport logs each outage once.
 	flush, err := startTelemetry(ctx, logger)
 	if err != nil {
 		return err
@@ -81,17 +91,22 @@ func run(c *config, logger *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	_ = h.transport.Flush(ctx) // so that /stats has the budget's spend; a store's failure is logged
+	_ = h.transport.Flush(ctx) // This gives /stats the budget's spend. The transport logs a store's failure.
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.listen)
 	if err != nil {
 		return err
 	}
-	logger.Info("listening", "address", listener.Addr().String(), "upstream", c.upstream.String(), "version", version(),
+	logger.Info("listening",
+		"address", listener.Addr().String(),
+		"upstream", c.upstream.String(),
+		"version", version(),
 		"memory_for_calls_mib", h.memory.limit>>20)
 	if c.demo {
 		go sendDemoTraffic(ctx, &http.Transport{}, localURL(listener.Addr().(*net.TCPAddr)), logger)
 	}
-	return errors.Join(h.serve(ctx, listener), h.transport.Flush(context.Background()))
+	serveErr := h.serve(ctx, listener)
+	flushErr := h.transport.Flush(context.Background())
+	return errors.Join(serveErr, flushErr)
 }
 
 // localURL is where this machine reaches a listener.
@@ -111,6 +126,7 @@ func newBase() *http.Transport {
 	return base
 }
 
+// quiet is a logger for go-redis that drops everything.
 type quiet struct{}
 
 func (quiet) Printf(context.Context, string, ...any) {}

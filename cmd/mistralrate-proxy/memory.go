@@ -24,7 +24,8 @@ const (
 // limitMemory sets Go's memory limit from the container's, or failing that from
 // the machine's memory, unless GOMEMLIMIT has set it.
 func limitMemory(logger *slog.Logger) {
-	if _, err := memlimit.Set(memlimit.WithProvider(memlimit.ApplyFallback(memlimit.FromCgroup, memlimit.FromSystem))); err != nil {
+	provider := memlimit.ApplyFallback(memlimit.FromCgroup, memlimit.FromSystem)
+	if _, err := memlimit.Set(memlimit.WithProvider(provider)); err != nil {
 		logger.Warn("cannot find the memory limit; set GOMEMLIMIT", "error", err)
 	}
 }
@@ -32,12 +33,16 @@ func limitMemory(logger *slog.Logger) {
 // memoryForCalls is the bound on all the calls that the proxy holds. The other half
 // of the limit is for garbage, answers on their way and connections that carry no call.
 func memoryForCalls() int64 {
-	return max(debug.SetMemoryLimit(-1)-idleCost, 8<<20) / 2
+	limit := debug.SetMemoryLimit(-1) // A negative value only reads the limit.
+	return max(limit-idleCost, 8<<20) / 2
 }
 
-// queueFor is the default of -max-queue. A queue of small calls fills before the memory
+// defaultMaxQueue is the default of -max-queue. A queue of small calls fills before the memory
 // does, so that a flood is refused while other tenants and models still get in.
-func queueFor(memory int64) int { return int(min(memory/callCost*3/4, quota.DefaultMaxQueue)) }
+func defaultMaxQueue(memory int64) int {
+	smallCalls := memory / callCost
+	return int(min(smallCalls*3/4, quota.DefaultMaxQueue))
+}
 
 // costOf is the memory that r takes beside its body. The proxy keeps two maps of its headers.
 func costOf(r *http.Request) int64 {
@@ -60,7 +65,10 @@ type connections struct {
 
 func newConnections(memory int64) connections {
 	calls := int(min(memory/callCost, 1<<24))
-	return connections{make(chan struct{}, 2*calls+spareConnections), calls}
+	return connections{
+		open:    make(chan struct{}, 2*calls+spareConnections),
+		maxIdle: calls,
+	}
 }
 
 // track is the server's ConnState hook. The server calls it for a new connection

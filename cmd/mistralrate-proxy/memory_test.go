@@ -50,7 +50,8 @@ func TestCallsAndBodiesShareOneBound(t *testing.T) {
 func TestIdleConnectionsAreBoundedAndKeepNobodyOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		call := with4MiB(func() func(string) *bufio.Reader { return simulate(t, unlimited()) })
-		began, kept := time.Now(), 0
+		began := time.Now()
+		kept := 0
 		for range 500 {
 			resp, err := http.ReadResponse(call(postHead(len(chatBody))+chatBody), nil)
 			require.NoError(t, err)
@@ -94,7 +95,8 @@ func TestAFloodOfSmallCallsLeavesRoomForOthers(t *testing.T) {
 }
 
 func TestAnswersBeyondTheirBoundAreNotHeld(t *testing.T) {
-	start, finish := `{"data":"`+strings.Repeat("x", 600_000), make(chan struct{})
+	start := `{"data":"` + strings.Repeat("x", 600_000)
+	finish := make(chan struct{})
 	proxy := with4MiB(func() local {
 		return inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Type", "application/json")

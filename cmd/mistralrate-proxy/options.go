@@ -20,9 +20,12 @@ type transportFlags struct {
 func (t *transportFlags) defineFlags(f flagSet) {
 	defineLimits(f, &t.limits)
 	f.StringVar(&t.organization, "organization", "", "`name` under which all keys share their quotas")
-	f.Func("monthly-budget", "`tokens` a month across all models and keys", option(t, whole[int64](0), mistralrate.WithMonthlyBudget))
-	f.Func("max-queue", "`calls` that may wait for each model (default 50000, or fewer if memory is short)", option(t, whole(1), mistralrate.WithMaxQueue))
-	f.Func("max-wait", "longest `time` in the queue, after which a call gets a 429", option(t, duration(0), mistralrate.WithMaxWait))
+	f.Func("monthly-budget", "`tokens` a month across all models and keys",
+		option(t, whole[int64](0), mistralrate.WithMonthlyBudget))
+	f.Func("max-queue", "`calls` that may wait for each model (default 50000, or fewer if memory is short)",
+		option(t, whole(1), mistralrate.WithMaxQueue))
+	f.Func("max-wait", "longest `time` in the queue, after which a call gets a 429",
+		option(t, duration(0), mistralrate.WithMaxWait))
 	f.Func("max-retries", "hard cap on the `times` that a call is sent again; without it, a call is retried until its input is the likely cause",
 		option(t, whole(0), mistralrate.WithMaxRetries))
 	f.Func("max-outage", "longest `time` that a call waits while the upstream refuses everything (default 10m)",
@@ -34,23 +37,23 @@ func (t *transportFlags) defineFlags(f flagSet) {
 	t.classes.defineFlags(f)
 
 	t.modelLimits = map[string]mistralrate.Limits{}
-	f.perModel("model-limits", "one model's `ceilings`, in place of those for each model", "mistral-large-latest=requests-per-second:2,max-concurrent:4",
-		func(model string, items []string) (err error) {
-			t.modelLimits[model], err = parseLimits(t.modelLimits[model], items)
-			return err
-		})
-	f.perModel("aliases", "other `names` and agents that draw on a model's quota", "mistral-small-latest=mistral-small-2506,ag_123",
-		t.listOption(mistralrate.WithAliases))
-	f.perModel("fallbacks", "`models` that answer a model's chats when it cannot", "mistral-large-latest=mistral-medium-latest,mistral-small-latest",
-		t.listOption(mistralrate.WithFallbacks))
+	f.perModel("model-limits", "one model's `ceilings`, in place of those for each model",
+		"mistral-large-latest=requests-per-second:2,max-concurrent:4", t.addModelLimits)
+	f.perModel("aliases", "other `names` and agents that draw on a model's quota",
+		"mistral-small-latest=mistral-small-2506,ag_123", t.listOption(mistralrate.WithAliases))
+	f.perModel("fallbacks", "`models` that answer a model's chats when it cannot",
+		"mistral-large-latest=mistral-medium-latest,mistral-small-latest", t.listOption(mistralrate.WithFallbacks))
 }
 
 // option passes an option only if its flag is given, so that the transport's own default applies.
 func option[T any](t *transportFlags, parse parser[T], with func(T) mistralrate.Option) func(string) error {
 	return func(text string) error {
 		value, err := parse(text)
+		if err != nil {
+			return err
+		}
 		t.given = append(t.given, with(value))
-		return err
+		return nil
 	}
 }
 
@@ -82,18 +85,21 @@ func defineLimits(f flagSet, l *mistralrate.Limits) {
 	bind(f, &l.MaxConcurrent, whole(0), "max-concurrent", "ceiling on each model's `calls` in flight")
 }
 
-// parseLimits adds to l items of the form NAME:VALUE, which are named as the flags are.
-func parseLimits(l mistralrate.Limits, items []string) (mistralrate.Limits, error) {
+// addModelLimits reads items of the form NAME:VALUE, which are named as the flags are.
+func (t *transportFlags) addModelLimits(model string, items []string) error {
+	limits := t.modelLimits[model]
 	f := newFlagSet()
-	defineLimits(f, &l)
+	defineLimits(f, &limits)
 	for _, item := range items {
 		name, value, _ := strings.Cut(item, ":")
-		if name = strings.TrimSpace(name); f.Lookup(name) == nil {
-			return l, fmt.Errorf("%q: want requests-per-second, tokens-per-minute, tokens-per-month or max-concurrent, a colon and a number", item)
+		name = strings.TrimSpace(name)
+		if f.Lookup(name) == nil {
+			return fmt.Errorf("%q: want requests-per-second, tokens-per-minute, tokens-per-month or max-concurrent, a colon and a number", item)
 		}
 		if err := f.Set(name, strings.TrimSpace(value)); err != nil {
-			return l, fmt.Errorf("%s: %w", name, err)
+			return fmt.Errorf("%s: %w", name, err)
 		}
 	}
-	return l, nil
+	t.modelLimits[model] = limits
+	return nil
 }

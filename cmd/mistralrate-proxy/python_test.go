@@ -23,6 +23,9 @@ import (
 // python runs a scenario of sdk.py, and returns the outcome of each call.
 func python(t *testing.T, proxy, scenario string, n int) (outcomes []string) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("runs Python")
+	}
 	const interpreter = "../../bin/python/bin/python"
 	if _, err := os.Stat(interpreter); err != nil {
 		if _, noMicromamba := exec.LookPath("micromamba"); noMicromamba == nil {
@@ -33,7 +36,8 @@ func python(t *testing.T, proxy, scenario string, n int) (outcomes []string) {
 	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, interpreter, "testdata/sdk.py", "../../docs/sdks.md", proxy, scenario, strconv.Itoa(n))
-	cmd.Env, cmd.Stderr = []string{}, t.Output()
+	cmd.Env = []string{}
+	cmd.Stderr = t.Output()
 	out, err := cmd.Output()
 	require.NoError(t, err)
 	require.NoError(t, json.Unmarshal(out, &outcomes))
@@ -69,9 +73,6 @@ func TestAllOfAPythonGatherReachesTheProxyAtOnce(t *testing.T) {
 }
 
 func TestPythonsTimeoutCountsTheUpstreamsTimeAndNotOurs(t *testing.T) {
-	if testing.Short() {
-		t.Skip("outlasts a timeout twice")
-	}
 	t.Parallel()
 	api := busyAtFirst(8 * time.Second)
 	proxy := inProcess(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

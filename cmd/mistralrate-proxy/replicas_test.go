@@ -54,8 +54,10 @@ func TestFourColdProxiesMeetNoMore429sThanOne(t *testing.T) {
 		t.Skip("waits for real windows")
 	}
 	t.Parallel()
-	one, four := shortWindows(20), shortWindows(20)
-	alone, replicas := start(t, serve(t, one)), startFour(t, redistest.Start(t), serve(t, four))
+	one := shortWindows(20)
+	four := shortWindows(20)
+	alone := start(t, serve(t, one))
+	replicas := startFour(t, redistest.Start(t), serve(t, four))
 	var both sync.WaitGroup
 	both.Go(func() { burst(t, 80, alone) })
 	both.Go(func() { burst(t, 80, replicas...) })
@@ -99,7 +101,9 @@ func TestARateAndTheMonthHoldAcrossProxies(t *testing.T) {
 		arrivals = append(arrivals, time.Now())
 		return mistraltest.Reply{PromptTokens: 100}
 	}})
-	redis, upstream, flags := redistest.Start(t), serve(t, api), []string{"-requests-per-second", "5", "-monthly-budget", "2000"}
+	redis := redistest.Start(t)
+	upstream := serve(t, api)
+	flags := []string{"-requests-per-second", "5", "-monthly-budget", "2000"}
 	proxies := startFour(t, redis, upstream, flags...)
 	began := time.Now()
 	burst(t, 20, proxies...)

@@ -38,6 +38,9 @@ func need(t *testing.T, name string) string {
 
 func node(t *testing.T, script string, args ...string) *exec.Cmd {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("runs Node")
+	}
 	need(t, "testdata/npm/node_modules/playwright-core")
 	cmd := exec.CommandContext(t.Context(), need(t, "node"), append([]string{"testdata/npm/" + script}, args...)...)
 	cmd.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + t.TempDir()} // so that LangChain reports to nobody

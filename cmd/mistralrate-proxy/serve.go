@@ -11,7 +11,7 @@ import (
 
 // serve answers callers until ctx has ended and their calls have too.
 func (h *handler) serve(ctx context.Context, listener net.Listener) error {
-	h.names = ownNames(listener.Addr(), h.allowedHosts)
+	h.trustedHosts = ownNames(listener.Addr(), h.allowedHosts)
 	server := &http.Server{
 		Handler:           h,
 		ReadHeaderTimeout: 10 * time.Second,
@@ -21,48 +21,48 @@ func (h *handler) serve(ctx context.Context, listener net.Listener) error {
 		ErrorLog:          slog.NewLogLogger(h.logger.Handler(), slog.LevelWarn),
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(impatientListener{listener, h.callerTimeout}) }()
+	go func() { failed <- server.Serve(writeTimeoutListener{Listener: listener, timeout: h.callerTimeout}) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
 	}
 
-	server.SetKeepAlivesEnabled(false) // so that a balancer can move callers to another replica
+	server.SetKeepAlivesEnabled(false) // A balancer can then move callers to another replica.
 	h.traffic.drain(h.socketGrace, h.logger)
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	_ = server.Shutdown(ctx) // for the last bytes of the last answers
+	_ = server.Shutdown(ctx) // This waits for the last bytes of the last answers.
 	return nil
 }
 
-// An impatientListener's connections give each write a deadline, so that a
+// A writeTimeoutListener's connections give each write a deadline, so that a
 // caller who stops reading loses its call and frees its slot.
-type impatientListener struct {
+type writeTimeoutListener struct {
 	net.Listener
 	timeout time.Duration
 }
 
-func (l impatientListener) Accept() (net.Conn, error) {
+func (l writeTimeoutListener) Accept() (net.Conn, error) {
 	conn, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	return impatientConn{conn, l.timeout}, nil
+	return writeTimeoutConn{Conn: conn, timeout: l.timeout}, nil
 }
 
-type impatientConn struct {
+type writeTimeoutConn struct {
 	net.Conn
 	timeout time.Duration
 }
 
-func (c impatientConn) Write(p []byte) (int, error) {
+func (c writeTimeoutConn) Write(p []byte) (int, error) {
 	_ = c.SetWriteDeadline(time.Now().Add(c.timeout))
 	return c.Conn.Write(p)
 }
 
 // CloseWrite is how net/http gets an error through to a caller who is still sending.
-func (c impatientConn) CloseWrite() error {
+func (c writeTimeoutConn) CloseWrite() error {
 	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		return tcp.CloseWrite()
 	}

@@ -142,13 +142,15 @@ func TestASilentHTTP2ConnectionIsReplaced(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var http2 http.Protocols
 		http2.SetUnencryptedHTTP2(true)
-		network, upstream := newPipes(), &http.Server{Handler: unlimited(), Protocols: &http2}
+		network := newPipes()
+		upstream := &http.Server{Handler: unlimited(), Protocols: &http2}
 		go func() { _ = upstream.Serve(network) }()
 		defer func() { _ = upstream.Close() }()
 
 		var latest atomic.Pointer[atomic.Bool]
 		base := newBase()
-		base.Protocols, base.Proxy = &http2, nil
+		base.Protocols = &http2
+		base.Proxy = nil
 		base.DialContext = func(context.Context, string, string) (net.Conn, error) {
 			latest.Store(new(atomic.Bool))
 			return fadingConn{network.dial(), latest.Load()}, nil

@@ -49,4 +49,6 @@ func (c *claim) resize(n int64) error {
 	return nil
 }
 
-func (c *claim) release() { _ = c.resize(0) } // there is always room for less
+func (c *claim) release() {
+	_ = c.resize(0) // There is always room for less.
+}

@@ -40,27 +40,38 @@ type proxyStatus struct {
 func healthz(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") }
 
 func (h *handler) readyz(w http.ResponseWriter, r *http.Request) {
-	if left := h.traffic.current(); left.Draining {
-		http.Error(w, fmt.Sprintf("draining: calls=%d websockets=%d", left.Calls, left.WebSockets), http.StatusServiceUnavailable)
+	if why := h.whyNotReady(r); why != "" {
+		http.Error(w, why, http.StatusServiceUnavailable)
 		return
-	}
-	if h.storeRequired {
-		// It writes, since a store that is full or read-only fails calls too.
-		if err := h.probeStore(r.Context(), strconv.AppendInt(nil, time.Now().UnixNano(), 10)); err != nil {
-			why := "the store is down"
-			if h.trusts(r) { // The error has the store's address.
-				why += ": " + err.Error()
-			}
-			http.Error(w, why, http.StatusServiceUnavailable)
-			return
-		}
 	}
 	healthz(w, r)
 }
 
+// whyNotReady is empty if the proxy can take calls.
+func (h *handler) whyNotReady(r *http.Request) string {
+	if left := h.traffic.current(); left.Draining {
+		return fmt.Sprintf("draining: calls=%d websockets=%d", left.Calls, left.WebSockets)
+	}
+	if !h.storeRequired {
+		return ""
+	}
+	// The probe writes, since a store that is full or read-only fails calls too.
+	newValue := strconv.AppendInt(nil, time.Now().UnixNano(), 10)
+	err := h.probeStore(r.Context(), newValue)
+	if err == nil {
+		return ""
+	}
+	if !h.trusts(r) {
+		return "the store is down" // The error has the store's address.
+	}
+	return "the store is down: " + err.Error()
+}
+
 // probeStore asks the store itself, which the transport does only for calls. A nil value only reads.
 func (h *handler) probeStore(ctx context.Context, value []byte) error {
-	return h.store.Update(ctx, "probe", func([]byte, time.Time) ([]byte, time.Duration, error) { return value, time.Minute, nil })
+	return h.store.Update(ctx, "probe", func([]byte, time.Time) ([]byte, time.Duration, error) {
+		return value, time.Minute, nil
+	})
 }
 
 // wantsPage reports whether r is a browser's. Java's HttpURLConnection also asks for HTML, unless it is told otherwise.
@@ -93,18 +104,29 @@ func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 		h.reject(w, r, errBadTenants)
 		return
 	}
-	s := status{h.transport.Stats(), proxyStatus{
-		underWay: h.traffic.current(), Version: version(), Store: h.storeKind, StoreRequired: h.storeRequired,
-		Demo: h.demo, MemoryUsed: h.memory.inUse(), MemoryLimit: h.memory.limit, Errors: h.errors.totals(),
-	}}
-	for i, q := range s.Quotas {
-		s.Quotas[i].Tenants = q.Tenants[:min(mostTenants, len(q.Tenants))]
+	header.Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(h.status(r.Context(), mostTenants))
+}
+
+func (h *handler) status(ctx context.Context, mostTenants int) status {
+	stats := h.transport.Stats()
+	for i, q := range stats.Quotas {
+		stats.Quotas[i].Tenants = q.Tenants[:min(mostTenants, len(q.Tenants))]
 	}
-	if h.store != nil && s.StoreError == "" {
-		if err := h.probeStore(r.Context(), nil); err != nil {
-			s.StoreError = err.Error()
+	proxy := proxyStatus{
+		underWay:      h.traffic.current(),
+		Version:       version(),
+		Store:         h.storeKind,
+		StoreRequired: h.storeRequired,
+		Demo:          h.demo,
+		MemoryUsed:    h.memory.inUse(),
+		MemoryLimit:   h.memory.limit,
+		Errors:        h.errors.totals(),
+	}
+	if h.store != nil && stats.StoreError == "" {
+		if err := h.probeStore(ctx, nil); err != nil {
+			stats.StoreError = err.Error()
 		}
 	}
-	header.Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(s)
+	return status{Stats: stats, Proxy: proxy}
 }

@@ -14,7 +14,8 @@ func TestReadinessFollowsARequiredStoreWithNoCallMade(t *testing.T) {
 	t.Parallel()
 	redis := redistest.Start(t)
 	url := "redis://" + redis.Addr
-	required, optional := inProcess(t, unlimited(), "-redis", url, "-redis-required").url, inProcess(t, unlimited(), "-redis", url).url
+	required := inProcess(t, unlimited(), "-redis", url, "-redis-required").url
+	optional := inProcess(t, unlimited(), "-redis", url).url
 	ready := func() bool { return get(t, required+"/readyz").status == http.StatusOK }
 	await(t, "readiness", ready)
 

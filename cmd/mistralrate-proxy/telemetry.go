@@ -42,44 +42,48 @@ func startTelemetry(ctx context.Context, logger *slog.Logger) (flush func(), _ e
 		}
 	}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(warn))
-	otel.SetLogger(logr.FromSlogHandler(logger.Handler()).V(4)) // only its errors, even at -log-level debug
+	otel.SetLogger(logr.FromSlogHandler(logger.Handler()).V(4)) // V(4) keeps only its errors, even at -log-level debug.
 	otel.SetTextMapPropagator(newPropagator(logger))
 	service, err := resource.New(ctx,
-		resource.WithAttributes(attribute.String("service.name", "mistralrate-proxy"), attribute.String("service.version", version())),
-		resource.WithTelemetrySDK(), resource.WithFromEnv())
-	warn(err) // the attributes that could be read are there
+		resource.WithAttributes(
+			attribute.String("service.name", "mistralrate-proxy"),
+			attribute.String("service.version", version())),
+		resource.WithTelemetrySDK(),
+		resource.WithFromEnv())
+	warn(err) // The attributes that could be read are there.
 
 	scraped, err := prometheus.New()
 	if err != nil {
 		return nil, err
 	}
-	readers := []sdkmetric.Option{sdkmetric.WithResource(service), sdkmetric.WithReader(scraped)}
-	if exporter, err := newMetricExporter(ctx, protocolFor("METRICS", logger)); err != nil {
-		warn(err)
-	} else if exporter != nil {
-		readers = append(readers, sdkmetric.WithReader(sdkmetric.NewPeriodicReader(exporter)))
+	meterOptions := []sdkmetric.Option{sdkmetric.WithResource(service), sdkmetric.WithReader(scraped)}
+	metrics, err := newMetricExporter(ctx, protocolFor("METRICS", logger))
+	warn(err)
+	if err == nil && metrics != nil {
+		meterOptions = append(meterOptions, sdkmetric.WithReader(sdkmetric.NewPeriodicReader(metrics)))
 	}
-	meters := sdkmetric.NewMeterProvider(readers...)
+	meters := sdkmetric.NewMeterProvider(meterOptions...)
 	otel.SetMeterProvider(meters)
-	stops := []func(context.Context) error{meters.Shutdown}
 
-	if exporter, err := newSpanExporter(ctx, protocolFor("TRACES", logger)); err != nil {
-		warn(err)
-	} else if exporter != nil {
-		tracers := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(service))
+	var tracers *sdktrace.TracerProvider
+	spans, err := newSpanExporter(ctx, protocolFor("TRACES", logger))
+	warn(err)
+	if err == nil && spans != nil {
+		tracers = sdktrace.NewTracerProvider(sdktrace.WithBatcher(spans), sdktrace.WithResource(service))
 		otel.SetTracerProvider(tracers)
-		stops = append(stops, tracers.Shutdown)
 	}
 
 	return func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 		defer cancel()
-		for _, stop := range slices.Backward(stops) {
-			warn(stop(ctx))
+		if tracers != nil {
+			warn(tracers.Shutdown(ctx))
 		}
+		warn(meters.Shutdown(ctx))
 	}, nil
 }
 
+// newMetricExporter returns nil if protocol is empty.
 func newMetricExporter(ctx context.Context, protocol string) (sdkmetric.Exporter, error) {
 	switch protocol {
 	case overGRPC:
@@ -90,6 +94,7 @@ func newMetricExporter(ctx context.Context, protocol string) (sdkmetric.Exporter
 	return nil, nil
 }
 
+// newSpanExporter returns nil if protocol is empty.
 func newSpanExporter(ctx context.Context, protocol string) (sdktrace.SpanExporter, error) {
 	switch protocol {
 	case overGRPC:
@@ -104,13 +109,15 @@ func newSpanExporter(ctx context.Context, protocol string) (sdktrace.SpanExporte
 
 // choices reads a variable that lists some of known, in any case. It logs and drops the rest.
 func choices(variable string, logger *slog.Logger, known ...string) []string {
-	return slices.DeleteFunc(split(strings.ToLower(os.Getenv(variable)), ","), func(name string) bool {
-		unknown := !slices.Contains(known, name)
-		if unknown {
+	var chosen []string
+	for _, name := range split(strings.ToLower(os.Getenv(variable)), ",") {
+		if !slices.Contains(known, name) {
 			logger.Warn("ignoring a value that is not supported", "name", variable, "value", name, "supported", known)
+			continue
 		}
-		return unknown
-	})
+		chosen = append(chosen, name)
+	}
+	return chosen
 }
 
 // protocolFor is how the environment says to export "TRACES" or "METRICS", or
@@ -119,14 +126,19 @@ func protocolFor(signal string, logger *slog.Logger) string {
 	const otlp = "OTEL_EXPORTER_OTLP_"
 	exporters := choices("OTEL_"+signal+"_EXPORTER", logger, "otlp", "prometheus", "none")
 	hasEndpoint := cmp.Or(os.Getenv(otlp+signal+"_ENDPOINT"), os.Getenv(otlp+"ENDPOINT")) != ""
-	wanted := slices.Contains(exporters, "otlp") || len(exporters) == 0 && hasEndpoint
-	if !wanted || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
+	impliedByEndpoint := len(exporters) == 0 && hasEndpoint
+	wanted := slices.Contains(exporters, "otlp") || impliedByEndpoint
+	disabled := strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true")
+	if !wanted || disabled {
 		return ""
 	}
-	return slices.Concat(
+	protocols := slices.Concat(
 		choices(otlp+signal+"_PROTOCOL", logger, overGRPC, overHTTP, overJSON),
-		choices(otlp+"PROTOCOL", logger, overGRPC, overHTTP, overJSON),
-		[]string{overHTTP})[0]
+		choices(otlp+"PROTOCOL", logger, overGRPC, overHTTP, overJSON))
+	if len(protocols) == 0 {
+		return overHTTP
+	}
+	return protocols[0]
 }
 
 func newPropagator(logger *slog.Logger) propagation.TextMapPropagator {
@@ -134,9 +146,9 @@ func newPropagator(logger *slog.Logger) propagation.TextMapPropagator {
 	if len(names) == 0 {
 		names = []string{"tracecontext", "baggage"}
 	}
-	propagator, _ := autoprop.TextMapPropagator(names...) // it knows all these names
+	propagator, _ := autoprop.TextMapPropagator(names...) // It knows all these names.
 	if len(propagator.Fields()) == 0 {
-		return noPropagator{propagator}
+		return noPropagator{TextMapPropagator: propagator}
 	}
 	return propagator
 }

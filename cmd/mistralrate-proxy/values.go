@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"math"
@@ -14,18 +15,15 @@ import (
 // A parser reads a flag's value. Its error says what a good one looks like.
 type parser[T any] func(text string) (T, error)
 
-// want is nil if ok, and otherwise describes a good value. Its arguments are fmt.Errorf's.
-func want(ok bool, format string, args ...any) error {
-	if ok {
-		return nil
-	}
-	return fmt.Errorf("want "+format, args...)
-}
-
 func whole[T int | int64](least T) parser[T] {
 	return func(text string) (T, error) {
-		n, err := strconv.ParseInt(text, 0, 64)
-		return T(n), want(err == nil && int64(T(n)) == n && T(n) >= least, "a whole number from %d, in digits alone, such as 5000", least)
+		wide, err := strconv.ParseInt(text, 0, 64)
+		n := T(wide)
+		overflowed := int64(n) != wide
+		if err != nil || overflowed || n < least {
+			return 0, fmt.Errorf("want a whole number from %d, in digits alone, such as 5000", least)
+		}
+		return n, nil
 	}
 }
 
@@ -33,48 +31,71 @@ func mebibytes(least int64) parser[int64] {
 	const most = 1 << 30
 	return func(text string) (int64, error) {
 		n, err := whole(least)(text)
-		return n, want(err == nil && n <= most, "a whole number of MiB from %d to %d, such as 512", least, most)
+		if err != nil || n > most {
+			return 0, fmt.Errorf("want a whole number of MiB from %d to %d, such as 512", least, most)
+		}
+		return n, nil
 	}
 }
 
 func duration(least time.Duration) parser[time.Duration] {
 	return func(text string) (time.Duration, error) {
 		d, err := time.ParseDuration(text)
-		return d, want(err == nil && d >= least, "a duration from %v, with its unit, such as 30s or 5m", least)
+		if err != nil || d < least {
+			return 0, fmt.Errorf("want a duration from %v, with its unit, such as 30s or 5m", least)
+		}
+		return d, nil
 	}
 }
 
 func oneOf(choices ...string) parser[string] {
 	return func(text string) (string, error) {
 		text = strings.ToLower(text)
-		return text, want(slices.Contains(choices, text), "one of %s", strings.Join(choices, ", "))
+		if !slices.Contains(choices, text) {
+			return "", fmt.Errorf("want one of %s", strings.Join(choices, ", "))
+		}
+		return text, nil
 	}
 }
 
 func rate(text string) (float64, error) {
 	n, err := strconv.ParseFloat(text, 64)
-	return n, want(err == nil && n >= 0 && !math.IsInf(n, 0), "a number from 0, such as 5 or 0.5")
+	finite := !math.IsNaN(n) && !math.IsInf(n, 0)
+	if err != nil || !finite || n < 0 {
+		return 0, errors.New("want a number from 0, such as 5 or 0.5")
+	}
+	return n, nil
 }
 
 func hostPort(text string) (string, error) {
-	_, _, err := net.SplitHostPort(text)
-	return text, want(err == nil, "a host and port, such as 127.0.0.1:8787 or :8787")
+	if _, _, err := net.SplitHostPort(text); err != nil {
+		return "", errors.New("want a host and port, such as 127.0.0.1:8787 or :8787")
+	}
+	return text, nil
 }
 
-func logLevel(text string) (level slog.Level, _ error) {
-	err := level.UnmarshalText([]byte(text))
-	return level, want(err == nil, "one of debug, info, warn, error")
+func logLevel(text string) (slog.Level, error) {
+	var level slog.Level
+	if err := level.UnmarshalText([]byte(text)); err != nil {
+		return 0, errors.New("want one of debug, info, warn, error")
+	}
+	return level, nil
 }
 
 func allowedHost(text string) (string, error) {
 	name := hostName(text)
-	return name, want(name != "" && !strings.ContainsAny(text, `/*;"'`), "whole names between commas, with no scheme or wildcard, such as proxy.internal")
+	if name == "" || strings.ContainsAny(text, `/*;"'`) {
+		return "", errors.New("want whole names between commas, with no scheme or wildcard, such as proxy.internal")
+	}
+	return name, nil
 }
 
 // split returns the items of a list, trimmed, without the empty ones.
-func split(list, separator string) (items []string) {
+func split(list, separator string) []string {
+	var items []string
 	for item := range strings.SplitSeq(list, separator) {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			items = append(items, item)
 		}
 	}
