@@ -88,13 +88,13 @@ func (g *gate) notices() []Notice {
 const backlogNoticeEvery = time.Minute
 
 func (r *Registry) budgetNotices() []Notice {
-	if r.site.Budget == nil {
-		return nil
-	}
 	r.budgetNotes.mu.Lock()
 	defer r.budgetNotes.mu.Unlock()
-	level, _ := r.site.Budget.Level()
-	return r.budgetNotes.compare(Key{}, r.Threshold, []ledger.Level{level}, false)
+	var levels []ledger.Level
+	if level, _ := r.replica.Budget.Level(); level != nil {
+		levels = append(levels, *level)
+	}
+	return r.budgetNotes.compare(Key{}, r.Threshold, levels, false)
 }
 
 func (n *notes) compare(key Key, threshold float64, levels []ledger.Level, backlog bool) (notices []Notice) {

@@ -59,7 +59,7 @@ type Config struct {
 type Registry struct {
 	Config
 	began       time.Time
-	site        *replica.Site
+	replica     *replica.Replica
 	budgetNotes notes
 	turns       estimate.Turns
 
@@ -79,7 +79,7 @@ type lifetime struct {
 
 // NewRegistry returns an empty registry.
 func NewRegistry(c Config) *Registry {
-	return &Registry{Config: c, began: time.Now(), site: replica.NewSite(c.Config), gates: map[Key]*gate{}}
+	return &Registry{Config: c, began: time.Now(), replica: replica.New(c.Config), gates: map[Key]*gate{}}
 }
 
 // pin returns key's gate, which is not evicted until unpin. It is nil if there is no room for one.
@@ -95,7 +95,7 @@ func (r *Registry) pin(key Key) *gate {
 		g = &gate{key: key, policy: r.Policy(key.Model), registry: r, estimator: r.turns.NewEstimator()}
 		g.queue.tenants.byName = map[string]*tenant{}
 		g.recalled = r.spend.recall(name)
-		g.keeper = r.site.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
+		g.keeper = r.replica.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 		r.gates[key] = g
 	}
 	g.pins++
@@ -163,5 +163,5 @@ func (r *Registry) Flush(ctx context.Context) error {
 			return err
 		}
 	}
-	return r.site.Budget.Flush(ctx)
+	return r.replica.Budget.Flush(ctx)
 }

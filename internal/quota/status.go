@@ -71,16 +71,15 @@ func (r *Registry) Snapshot() Snapshot {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.evict()
-	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.site.StoreErr()}
+	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.replica.StoreErr()}
 	for _, g := range r.gates {
 		status, month := g.status()
 		s.Quotas = append(s.Quotas, status)
 		s.MonthTokens += gained(month, g.recalled)
 	}
-	if r.site.Budget != nil {
-		level, spent := r.site.Budget.Level()
-		s.Budget, s.MonthTokens = &level, max(s.MonthTokens, spent)
-	}
+	budget, spent := r.replica.Budget.Level()
+	s.Budget = budget
+	s.MonthTokens = max(s.MonthTokens, spent)
 	return s
 }
 

@@ -5,21 +5,29 @@ import (
 	"time"
 )
 
-// An alarm calls serve under a lock, which also guards the alarm.
+// An alarm is a timer that calls its owner back with the owner's lock held.
+// That lock guards the alarm too.
 type alarm struct {
-	lock  sync.Locker
-	serve func()
-	timer *time.Timer
+	lock   sync.Locker
+	onRing func()
+	timer  *time.Timer // nil until the alarm is first set
 }
 
-// set has the alarm ring after d, or not at all if d is zero.
-func (a *alarm) set(d time.Duration) {
-	switch {
-	case d > 0 && a.timer == nil:
+// setLocked has the alarm ring after d, or not at all if d is zero.
+func (a *alarm) setLocked(d time.Duration) {
+	if d <= 0 {
+		a.stopLocked()
+		return
+	}
+	if a.timer == nil {
 		a.timer = time.AfterFunc(d, a.ring)
-	case d > 0:
-		a.timer.Reset(d)
-	case a.timer != nil:
+		return
+	}
+	a.timer.Reset(d)
+}
+
+func (a *alarm) stopLocked() {
+	if a.timer != nil {
 		a.timer.Stop()
 	}
 }
@@ -27,5 +35,5 @@ func (a *alarm) set(d time.Duration) {
 func (a *alarm) ring() {
 	a.lock.Lock()
 	defer a.lock.Unlock()
-	a.serve()
+	a.onRing()
 }

@@ -22,9 +22,8 @@ type firstRelease struct {
 	KeptUntil time.Time `json:"kept_until,omitzero"`
 }
 
-// retire drops f once the first release has not written for an hour. That
-// release drops every field that it does not know, which is how its writes show.
-func (f *firstRelease) retire(now time.Time, wroteLast bool) {
+// expire drops f once the first release has not written for an hour.
+func (f *firstRelease) expire(now time.Time, wroteLast bool) {
 	switch {
 	case wroteLast && f.Counted != nil:
 		f.KeptUntil = now.Add(time.Hour)
@@ -50,7 +49,8 @@ func (f *firstRelease) limits() (limits []ledger.Limit, err error) {
 		if m == nil {
 			return nil, errors.New("a meter is null")
 		}
-		m.Remaining, m.At = m.Confirmed, m.ReadAt
+		m.Remaining = m.Confirmed
+		m.At = m.ReadAt
 		limits = append(limits, m.Limit)
 	}
 	return limits, nil

@@ -1,5 +1,3 @@
-// Package replica keeps a quota's ledger: in memory, or in step with a store
-// that other processes share. The queue sees only a [Keeper], and cannot tell which.
 package replica
 
 import (

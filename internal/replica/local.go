@@ -7,79 +7,83 @@ import (
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// A local keeper decides in memory. It has no goroutine of its own: the
-// callers, and an alarm while any wait, move it along.
-type local struct {
+// A localKeeper decides in memory. It has no goroutine of its own: the
+// callers move it along, and so does an alarm while any of them wait.
+type localKeeper struct {
 	accounts
 	line   Line
 	budget *Budget
 	alarm  alarm
 }
 
-// accounts are one quota's, with the clock that they run on.
-type accounts struct {
-	policy ledger.Policy
-	ledger ledger.Ledger
-	month  ledger.Month
-	clock  clock
+func newLocalKeeper(policy ledger.Policy, month ledger.Month, line Line, budget *Budget) *localKeeper {
+	k := &localKeeper{accounts: accounts{policy: policy, month: month}, line: line, budget: budget}
+	k.alarm = alarm{lock: line, onRing: k.Serve}
+	return k
 }
 
-func (q *accounts) checkMonth(a ledger.Attempt) ledger.Decision {
-	if q.policy.TokensPerMonth == 0 {
-		return ledger.Decision{}
-	}
-	return q.month.Check(q.clock.today(), q.policy.TokensPerMonth, q.ledger.Load.Reserved, a, "configured tokens per month")
+func (k *localKeeper) Serve() {
+	wait := k.decideLocked(k.ledger.Admit)
+	k.alarm.setLocked(wait)
 }
 
-func (q *accounts) check(now time.Time, a ledger.Attempt) ledger.Decision {
-	return q.checkMonth(a).And(q.ledger.Check(now, q.policy, a))
-}
+// An admitFunc takes what an attempt needs from a ledger, as [ledger.Ledger.Admit] does.
+type admitFunc func(time.Time, ledger.Policy, ledger.Attempt) ledger.Attempt
 
-func (k *local) Serve() { k.alarm.set(k.decide(k.ledger.Admit)) }
-
-// decide admits every attempt that can go, and returns how long the next must
-// wait, or zero. The budget is part of the one decision, so nothing is held
-// while something else is waited for.
-func (k *local) decide(admit func(time.Time, ledger.Policy, ledger.Attempt) ledger.Attempt) time.Duration {
+// decideLocked admits every attempt that can go, and returns how long the next must
+// wait, or zero. The budget is part of the one decision, so an attempt
+// reserves nothing while it waits for something else.
+func (k *localKeeper) decideLocked(admit admitFunc) time.Duration {
 	for w := k.line.Head(); w != nil; w = k.line.Head() {
-		a, now := w.Attempt(), k.clock.now()
-		if d := k.budget.reserve(a, k.check(now, a), &k.alarm); d.Goes() {
+		a := w.Attempt()
+		now := k.clock.now()
+		d := k.budget.reserve(a, k.check(now, a), &k.alarm)
+		if d.Goes() {
 			w.Admit(admit(now, k.policy, a))
-		} else if w.Hold(d, nil) {
+			continue
+		}
+		stillWaits := w.Hold(d, nil)
+		if stillWaits {
 			return d.Wait
 		}
 	}
 	return 0
 }
 
-func (k *local) Refusal(a ledger.Attempt) ledger.Decision {
-	if d := k.checkMonth(a).And(k.budget.refusal(a)); d.Refusal != "" {
-		return d
+func (k *localKeeper) Refusal(a ledger.Attempt) ledger.Decision {
+	d := k.checkMonth(a).And(k.budget.refusal(a))
+	if d.Refusal == "" {
+		return ledger.Decision{}
 	}
-	return ledger.Decision{}
+	return d
 }
 
-func (k *local) Observe(a ledger.Attempt, answer ledger.Answer) {
+func (k *localKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {
 	k.ledger.Observe(k.clock.now(), k.policy, a, answer)
 }
 
-func (k *local) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
+func (k *localKeeper) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
 	v := k.View()
 	k.ledger.Settle(v.Now, k.policy, a, answer, tokens)
 	k.month.Add(v.Today, tokens)
 	k.budget.settle(a.Cost, tokens)
 }
 
-func (k *local) View() View {
-	here := time.Now()
-	return View{&k.ledger, k.clock.nowAt(here), &k.month, k.clock.todayAt(here)}
+func (k *localKeeper) View() View {
+	machineNow := time.Now()
+	return View{
+		Ledger: &k.ledger,
+		Now:    k.clock.nowAt(machineNow),
+		Month:  &k.month,
+		Today:  k.clock.todayAt(machineNow),
+	}
 }
 
-func (k *local) Retire() bool {
-	k.budget.forget(&k.alarm)
+func (k *localKeeper) Retire() bool {
+	k.budget.stopWaking(&k.alarm)
 	return true
 }
 
-func (k *local) Await() {}
+func (k *localKeeper) Await() {}
 
-func (k *local) Flush(context.Context) error { return nil }
+func (k *localKeeper) Flush(context.Context) error { return nil }

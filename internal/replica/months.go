@@ -10,21 +10,26 @@ import (
 // maxOtherMonths bounds the months that a record keeps besides the present one.
 const maxOtherMonths = 3
 
-// turnTo makes the month that holds today the record's own. Nothing tells a new month
+// selectMonth makes the month that holds today the record's own. Nothing tells a new month
 // from a wrong clock, so the month that is left is kept, in case the clock comes back to it.
-func (r *record) turnTo(today time.Time) {
-	month, left := &r.Ledger.Month, r.Ledger.Month
-	month.Advance(today)
-	if i := slices.IndexFunc(r.OtherMonths, func(m ledger.Month) bool { return isIn(m, today) }); i >= 0 && !isIn(left, today) {
-		*month = r.OtherMonths[i]
-		r.OtherMonths = slices.Delete(r.OtherMonths, i, i+1)
+func (r *record) selectMonth(today time.Time) {
+	previous := r.Ledger.Month
+	r.Ledger.Month.Advance(today)
+
+	kept := slices.IndexFunc(r.OtherMonths, func(m ledger.Month) bool { return monthHolds(m, today) })
+	if kept >= 0 && !monthHolds(previous, today) {
+		r.Ledger.Month = r.OtherMonths[kept]
+		r.OtherMonths = slices.Delete(r.OtherMonths, kept, kept+1)
 	}
-	if !month.End.Equal(left.End) && left.Tokens > 0 {
-		r.OtherMonths = slices.Insert(r.OtherMonths, 0, left)[:min(len(r.OtherMonths)+1, maxOtherMonths)]
+
+	changed := !r.Ledger.Month.End.Equal(previous.End)
+	if changed && previous.Tokens > 0 {
+		r.OtherMonths = slices.Insert(r.OtherMonths, 0, previous)
+		r.OtherMonths = r.OtherMonths[:min(len(r.OtherMonths), maxOtherMonths)]
 	}
 }
 
-func isIn(m ledger.Month, t time.Time) bool { return !t.Before(startOf(m)) && t.Before(m.End) }
+func monthHolds(m ledger.Month, t time.Time) bool { return !t.Before(startOf(m)) && t.Before(m.End) }
 
 func startOf(m ledger.Month) time.Time { return m.End.UTC().AddDate(0, -1, 0) }
 

@@ -3,7 +3,6 @@ package replica
 import (
 	"encoding/json"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -16,11 +15,11 @@ import (
 const recordVersion = 1
 
 const (
-	// A replica's load counts for this long after it was last heard from.
-	loadLife = 15 * time.Second
-	// Silent replicas are remembered, up to a number, so that spend is added once.
-	replicaLife = ledger.Day
-	maxSilent   = 64
+	// loadTTL is how long a replica's load counts after it was last heard from. It is then silent.
+	loadTTL = 15 * time.Second
+	// The entries of up to maxSilent silent replicas are kept for entryTTL, so that their spend is added only once.
+	entryTTL  = ledger.Day
+	maxSilent = 64
 )
 
 // A record is a quota, or the budget, as the store holds it. docs/design-store.md describes it.
@@ -59,17 +58,27 @@ type entry struct {
 	place
 }
 
+func newRecord() *record {
+	return &record{Version: recordVersion, Replicas: map[string]entry{}, Epoch: newID()}
+}
+
+var errNotARecord = fmt.Errorf("the value is not a record of format version %d, and is left alone", recordVersion)
+
 func decodeRecord(data []byte) (*record, error) {
 	r := &record{}
 	err := json.Unmarshal(data, r)
+	// The version comes first, since a later format may well fail to decode.
 	if r.Version != recordVersion && r.Version != 0 {
 		return nil, fmt.Errorf("the value has format version %d and is left alone: this release knows only %d", r.Version, recordVersion)
 	}
-	if err == nil && r.Limits == nil {
-		r.Limits, err = r.Ledger.limits()
-	}
 	if err != nil || r.Version == 0 {
-		return nil, fmt.Errorf("the value is not a record of format version %d, and is left alone", recordVersion)
+		return nil, errNotARecord
+	}
+	if r.Limits == nil {
+		r.Limits, err = r.Ledger.limits()
+		if err != nil {
+			return nil, errNotARecord
+		}
 	}
 	if r.Replicas == nil {
 		r.Replicas = map[string]entry{}
@@ -77,20 +86,40 @@ func decodeRecord(data []byte) (*record, error) {
 	return r, nil
 }
 
-// predictor returns the stored one, if this release can use it.
-func (r *record) predictor() (p ledger.Predictor, ok bool) {
-	ok = r.Predictor.Version == ledger.PredictorVersion && json.Unmarshal(r.Predictor.State, &p) == nil && p.Sound()
-	return p, ok
+// readLedger returns the stored ledger with no load, and reports whether this release can use its predictor.
+func (r *record) readLedger() (l ledger.Ledger, hasPredictor bool) {
+	l = ledger.Ledger{Ceilings: r.Ledger.Ceilings, Breaker: r.Ledger.Breaker}
+	if r.Predictor.Version != ledger.PredictorVersion {
+		return l, false
+	}
+	err := json.Unmarshal(r.Predictor.State, &l.Predictor)
+	return l, err == nil && l.Predictor.Sound()
 }
 
 // setLedger stores all of l but its load, which is kept by replica so that it can expire.
 func (r *record) setLedger(now time.Time, l *ledger.Ledger) (err error) {
-	r.Ledger.retire(now, r.Predictor.Version == 0)
-	r.Ledger.Ceilings, r.Ledger.Breaker, r.Limits = l.Ceilings, l.Breaker, l.Predictor.Limits(now)
+	// The first release drops every field that it does not know, which is how its writes show.
+	firstReleaseWroteLast := r.Predictor.Version == 0
+	r.Ledger.expire(now, firstReleaseWroteLast)
+
+	r.Ledger.Ceilings = l.Ceilings
+	r.Ledger.Breaker = l.Breaker
+	r.Limits = l.Predictor.Limits(now)
 	r.Predictor.Version = ledger.PredictorVersion
 	r.Predictor.State, err = json.Marshal(l.Predictor)
 	return err
 }
+
+// encodeLedger returns a record that holds only l. Unlike a copy of l, it shares no memory with it.
+func encodeLedger(now time.Time, l *ledger.Ledger) ([]byte, error) {
+	r := &record{Version: recordVersion}
+	if err := r.setLedger(now, l); err != nil {
+		return nil, err
+	}
+	return json.Marshal(r)
+}
+
+func (e entry) silent(now time.Time) bool { return now.Sub(e.Seen) >= loadTTL }
 
 func (r *record) lastWritten() (latest time.Time) {
 	for _, e := range r.Replicas {
@@ -104,21 +133,25 @@ func (r *record) lastWritten() (latest time.Time) {
 // loadOfOthers sums what the live replicas other than id hold.
 func (r *record) loadOfOthers(now time.Time, id string) (load ledger.Load) {
 	for other, e := range r.Replicas {
-		if other != id && now.Sub(e.Seen) < loadLife {
+		if other != id && !e.silent(now) {
 			load = load.Plus(e.Load)
 		}
 	}
 	return load
 }
 
-// forgetSilent drops entries, the oldest first. Their spend stays in the month.
-func (r *record) forgetSilent(now time.Time) {
-	silent := slices.DeleteFunc(slices.Collect(maps.Keys(r.Replicas)), func(id string) bool {
-		return now.Sub(r.Replicas[id].Seen) < loadLife
-	})
-	slices.SortFunc(silent, func(a, b string) int { return r.Replicas[b].Seen.Compare(r.Replicas[a].Seen) })
+// dropSilent drops the entries of silent replicas that are too old or too many. Their spend stays in the month.
+func (r *record) dropSilent(now time.Time) {
+	var silent []string
+	for id, e := range r.Replicas {
+		if e.silent(now) {
+			silent = append(silent, id)
+		}
+	}
+	newestFirst := func(a, b string) int { return r.Replicas[b].Seen.Compare(r.Replicas[a].Seen) }
+	slices.SortFunc(silent, newestFirst)
 	for i, id := range silent {
-		if i >= maxSilent || now.Sub(r.Replicas[id].Seen) > replicaLife {
+		if i >= maxSilent || now.Sub(r.Replicas[id].Seen) > entryTTL {
 			delete(r.Replicas, id)
 		}
 	}

@@ -46,11 +46,11 @@ func TestAPredictorThatCannotBeUsedIsRelearntFromTheLimits(t *testing.T) {
 		version int
 		state   string
 	}{"another version": {99, `{}`}, "another shape": {ledger.PredictorVersion, `[1]`}, "damaged": {ledger.PredictorVersion, `{"meters":[null]}`}} {
-		s := &quotaSync{}
-		s.record, _ = read(t, "testdata/record.json")
-		s.record.Predictor.Version, s.record.Predictor.State = c.version, json.RawMessage(c.state)
-		now := s.record.Limits[0].At
-		require.NoError(t, s.readLedger(now, false), name)
+		s := &quotaSync{tx: &transaction{}}
+		s.tx.record, _ = read(t, "testdata/record.json")
+		s.tx.record.Predictor.Version, s.tx.record.Predictor.State = c.version, json.RawMessage(c.state)
+		now := s.tx.record.Limits[0].At
+		require.NoError(t, s.readLedger(now), name)
 		limits := s.result.ledger.Predictor.Limits(now)
 		require.Len(t, limits, 1, name)
 		assert.InDelta(t, 100_000, limits[0].Limit, 0)
@@ -59,11 +59,11 @@ func TestAPredictorThatCannotBeUsedIsRelearntFromTheLimits(t *testing.T) {
 }
 
 func TestARecordOfTheFirstReleaseOpensWhole(t *testing.T) {
-	s := &quotaSync{}
+	s := &quotaSync{tx: &transaction{}}
 	r, stored := read(t, "../../redisstore/testdata/version1.json")
-	s.record = r
+	s.tx.record = r
 	now := r.lastWritten()
-	require.NoError(t, s.readLedger(now, false))
+	require.NoError(t, s.readLedger(now))
 	require.NoError(t, r.setLedger(now, &s.result.ledger))
 
 	written := encode(t, r)

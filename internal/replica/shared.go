@@ -7,102 +7,115 @@ import (
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// A shared keeper decides in the store.
+// A sharedKeeper decides in the store.
 //
-// Its local half is a copy of the stored ledger, kept current with this
-// replica's events, so it can take over at any moment. Each sync plays those
-// events on the stored ledger, admits what it can there, and brings the result home.
-type shared struct {
-	*local
-	link *link
+// The local keeper inside it is a copy of the stored ledger, kept current with this
+// replica's events, so it can take over at any moment. Each sync replays those
+// events on the stored ledger, admits what it can there, and makes the result the copy.
+type sharedKeeper struct {
+	*localKeeper
+	syncer *syncer
 
-	others   ledger.Load // the part of the ledger's load that is not ours
-	outbox   []event     // at most three for each attempt that is in flight during one sync
-	diverged bool        // events have been dropped, so the copy knows what the store does not
-	lastSeen []byte      // the record at the last sync
+	othersLoad ledger.Load // the part of the copy's load that other replicas hold
+	outbox     []event     // at most three for each attempt that is in flight during one sync
+	diverged   bool        // events have been dropped, so the copy knows what the store does not
+	lastValue  []byte      // the record as the last sync left it
 }
 
 // An event is something that has happened to the copy, and has yet to happen to the stored ledger.
-type event func(l *ledger.Ledger, now time.Time)
+type event func(l *ledger.Ledger, now time.Time, p ledger.Policy)
 
-func share(l *local, site *Site, key string) *shared {
-	k := &shared{local: l}
-	k.link = &link{site: site, key: key, id: newID(), lock: l.line, syncOnce: k.syncOnce, contribution: contribution{seen: sighting{month: l.month}}}
-	k.alarm.serve = k.Serve
+func newSharedKeeper(local *localKeeper, r *Replica, key string) *sharedKeeper {
+	k := &sharedKeeper{localKeeper: local}
+	k.syncer = &syncer{
+		replica:   r,
+		key:       key,
+		id:        newID(),
+		lock:      k.line,
+		month:     &k.month,
+		clock:     &k.clock,
+		beginTask: k.beginSyncLocked,
+		lastRead:  snapshot{month: k.month},
+	}
+	k.alarm.onRing = k.Serve
 	return k
 }
 
-func (k *shared) ownLoad() ledger.Load { return k.ledger.Load.Minus(k.others) }
-
-func (k *shared) Serve() {
-	if k.link.ask() != nil && !k.link.alone() {
+func (k *sharedKeeper) Serve() {
+	synced := k.syncer.requestLocked()
+	if k.syncer.offlineLocked() {
+		wait := k.decideLocked(k.admitOfflineLocked)
+		k.scheduleLocked(wait)
 		return
 	}
-	var wait time.Duration
-	if k.link.alone() {
-		wait = k.decide(k.admitAlone)
-	} else {
-		k.refuseAll(k.link.err)
+	if synced == nil { // The store is required, and has only just failed.
+		k.refuseAllLocked(k.syncer.err)
+		k.scheduleLocked(0)
 	}
-	k.wakeIn(wait)
 }
 
-func (k *shared) wakeIn(wait time.Duration) {
-	k.alarm.set(k.link.nextSync(wait, k.ownLoad().Calls > 0))
+// scheduleLocked sets the alarm for the next sync. The queue's head must wait for wait, which is zero if none waits.
+func (k *sharedKeeper) scheduleLocked(wait time.Duration) {
+	inFlight := k.ownLoadLocked().Calls > 0
+	k.alarm.setLocked(k.syncer.intervalLocked(wait, inFlight))
 }
 
-func (k *shared) refuseAll(err error) {
+func (k *sharedKeeper) ownLoadLocked() ledger.Load { return k.ledger.Load.Minus(k.othersLoad) }
+
+func (k *sharedKeeper) refuseAllLocked(storeErr error) {
+	refusal := ledger.Decision{Refusal: ledger.StoreDown, Wait: retryInterval}
 	for w := k.line.Head(); w != nil; w = k.line.Head() {
-		w.Hold(storeDown, err)
+		w.Hold(refusal, storeErr)
 	}
 }
 
-var storeDown = ledger.Decision{Refusal: ledger.StoreDown, Wait: retryEvery}
-
-func (k *shared) post(e event) {
-	if k.link.usedAt = time.Now(); k.link.err == nil || k.link.running != nil {
-		k.outbox = append(k.outbox, e)
-	} else {
+// postLocked keeps e for the next sync. While the store is down, that would take
+// memory without bound, so e is dropped, and the whole copy is merged in later.
+func (k *sharedKeeper) postLocked(e event) {
+	k.syncer.markUsedLocked()
+	if k.syncer.err != nil && k.syncer.running == nil {
 		k.diverged = true
+		return
 	}
+	k.outbox = append(k.outbox, e)
 }
 
-func (k *shared) admitAlone(now time.Time, p ledger.Policy, a ledger.Attempt) ledger.Attempt {
-	k.post(func(l *ledger.Ledger, now time.Time) { l.Admit(now, p, a) })
+func (k *sharedKeeper) admitOfflineLocked(now time.Time, p ledger.Policy, a ledger.Attempt) ledger.Attempt {
+	k.postLocked(func(l *ledger.Ledger, now time.Time, p ledger.Policy) { l.Admit(now, p, a) })
 	return k.ledger.Admit(now, p, a)
 }
 
-func (k *shared) Refusal(a ledger.Attempt) ledger.Decision {
-	d := k.local.Refusal(a)
-	if k.link.usedAt = time.Now(); d.Refusal != "" {
-		k.link.recheck(k.clock.now())
+func (k *sharedKeeper) Refusal(a ledger.Attempt) ledger.Decision {
+	k.syncer.markUsedLocked()
+	d := k.localKeeper.Refusal(a)
+	if d.Refusal != "" {
+		k.syncer.recheckLocked()
 	}
 	return d
 }
 
-func (k *shared) Observe(a ledger.Attempt, answer ledger.Answer) {
-	k.local.Observe(a, answer)
-	k.post(func(l *ledger.Ledger, now time.Time) { l.Observe(now, k.policy, a, answer) })
+func (k *sharedKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {
+	k.localKeeper.Observe(a, answer)
+	k.postLocked(func(l *ledger.Ledger, now time.Time, p ledger.Policy) { l.Observe(now, p, a, answer) })
 }
 
-func (k *shared) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
-	k.local.Settle(a, answer, tokens)
-	k.link.spend(k.clock.today(), tokens)
-	k.post(func(l *ledger.Ledger, now time.Time) { l.Settle(now, k.policy, a, answer, tokens) })
+func (k *sharedKeeper) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
+	k.localKeeper.Settle(a, answer, tokens)
+	k.syncer.addSpendLocked(tokens)
+	k.postLocked(func(l *ledger.Ledger, now time.Time, p ledger.Policy) { l.Settle(now, p, a, answer, tokens) })
 }
 
-func (k *shared) Retire() bool {
-	if k.link.owed > 0 {
+func (k *sharedKeeper) Retire() bool {
+	if k.syncer.spend.unsynced > 0 {
 		return false
 	}
-	k.link.retired = true
-	k.link.site.note(k.link, nil)
-	return k.local.Retire()
+	k.syncer.retireLocked()
+	return k.localKeeper.Retire()
 }
 
-func (k *shared) Await() {
-	k.link.await()
+func (k *sharedKeeper) Await() {
+	k.syncer.await()
 	k.budget.await()
 }
 
-func (k *shared) Flush(ctx context.Context) error { return k.link.flush(ctx) }
+func (k *sharedKeeper) Flush(ctx context.Context) error { return k.syncer.flush(ctx) }
