@@ -32,17 +32,20 @@ func readEntry(path string) (entry, error) {
 	if err != nil {
 		return entry{}, err
 	}
-	var (
-		e       entry
-		version int
-		sum     uint32
-	)
-	if _, err := fmt.Sscanf(string(data), "mistralrate/%d", &version); err == nil && version > 1 {
+	var version int
+	_, err = fmt.Sscanf(string(data), "mistralrate/%d", &version)
+	if err == nil && version > 1 {
 		return entry{}, fmt.Errorf("%s has format version %d and is left alone: this release knows only 1", path, version)
 	}
-	_, e.value, _ = bytes.Cut(data, []byte("\n"))
-	if _, err := fmt.Fscanf(bytes.NewReader(data), header, &e.expires, &sum); err != nil || sum != crc32.ChecksumIEEE(e.value) {
+
+	var expires int64
+	var checksum uint32
+	if _, err := fmt.Fscanf(bytes.NewReader(data), header, &expires, &checksum); err != nil {
 		return entry{}, errDamaged
 	}
-	return e, nil
+	_, value, _ := bytes.Cut(data, []byte("\n"))
+	if checksum != crc32.ChecksumIEEE(value) {
+		return entry{}, errDamaged
+	}
+	return entry{value: value, expires: expires}, nil
 }

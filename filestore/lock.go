@@ -25,67 +25,77 @@ const (
 // A lock is a file lock that is waited for in bounded time. Each holder dates the
 // file, so those who wait can tell a long queue from a stuck holder.
 type lock struct {
-	turn chan struct{} // queues this process's goroutines, and guards the rest
-	next *flock.Flock  // held while waiting for file, so that a busy process cannot take it twice running
-	file *flock.Flock
+	inProcess chan struct{} // a mutex whose wait can be cancelled; it guards the other fields
+	next      *flock.Flock  // held while waiting for file, so that a busy process cannot take it twice running
+	file      *flock.Flock
 
-	stamp time.Time // the file's date, when it was last found held
-	since time.Time // when that date was first seen
+	fileDate      time.Time // when the file was last found held
+	fileDateSince time.Time // when that date was first seen
 }
 
 func newLock(path string) *lock {
 	private := flock.SetPermissions(fileMode)
-	return &lock{turn: make(chan struct{}, 1), next: flock.New(path+".next", private), file: flock.New(path, private)}
+	return &lock{
+		inProcess: make(chan struct{}, 1),
+		next:      flock.New(path+".next", private),
+		file:      flock.New(path, private),
+	}
 }
 
-func (l *lock) acquire(ctx context.Context) error {
+// do runs work with the lock held.
+func (l *lock) do(ctx context.Context, work func() error) error {
 	ctx, cancel := context.WithTimeoutCause(ctx, maxWait, fmt.Errorf("the lock %s has been busy for %v", l.file, maxWait))
 	defer cancel()
 	select {
-	case l.turn <- struct{}{}:
+	case l.inProcess <- struct{}{}:
+		defer func() { <-l.inProcess }()
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	err := l.poll(ctx, l.next, crowdPoll)
-	if err == nil {
-		err = l.poll(ctx, l.file, nextPoll)
-		_ = l.next.Unlock()
-	}
-	if err != nil {
-		<-l.turn
+
+	if err := l.poll(ctx, l.next, crowdPoll); err != nil {
 		return err
 	}
+	err := l.poll(ctx, l.file, nextPoll)
+	unlock(l.next)
+	if err != nil {
+		return err
+	}
+	defer unlock(l.file)
+
 	now := time.Now()
-	_ = os.Chtimes(l.file.Path(), now, now) // if it fails, others only give up sooner
-	l.since = time.Time{}
-	return nil
+	_ = os.Chtimes(l.file.Path(), now, now) // If this fails, others only give up sooner.
+	l.fileDateSince = time.Time{}
+	return work()
 }
 
-func (l *lock) poll(ctx context.Context, wanted *flock.Flock, within time.Duration) error {
+// poll tries to lock wanted at random intervals of up to longestSleep.
+func (l *lock) poll(ctx context.Context, wanted *flock.Flock, longestSleep time.Duration) error {
 	for ctx.Err() == nil {
-		if locked, err := wanted.TryLock(); locked || err != nil {
+		locked, err := wanted.TryLock()
+		if locked || err != nil {
 			return err
 		}
-		if l.stuck() {
+		if l.heldFor() >= maxHold {
 			return fmt.Errorf("another process has held the lock %s for over %v", l.file, maxHold)
 		}
-		time.Sleep(rand.N(within))
+		time.Sleep(rand.N(longestSleep))
 	}
 	return context.Cause(ctx)
 }
 
-// stuck reports whether nobody has been seen to take the lock for maxHold.
-func (l *lock) stuck() bool {
-	if stamp := modTime(l.file.Path()); l.since.IsZero() || !stamp.Equal(l.stamp) {
-		l.stamp, l.since = stamp, time.Now()
+// heldFor returns how long the file lock has been seen not to change hands.
+func (l *lock) heldFor() time.Duration {
+	date := modTime(l.file.Path())
+	if l.fileDateSince.IsZero() || !date.Equal(l.fileDate) {
+		l.fileDate = date
+		l.fileDateSince = time.Now()
 	}
-	return time.Since(l.since) >= maxHold
+	return time.Since(l.fileDateSince)
 }
 
-func (l *lock) release() {
-	_ = l.file.Unlock() // only a closed file fails, and that holds no lock
-	<-l.turn
-}
+// unlock ignores the error, since only a closed file fails, and that holds no lock.
+func unlock(f *flock.Flock) { _ = f.Unlock() }
 
 // modTime returns a file's date, or the zero time if there is no such file.
 func modTime(path string) time.Time {

@@ -66,7 +66,9 @@ func prepare(dir string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return dir, errors.Join(probe.Close(), os.Remove(probe.Name()))
+	closeErr := probe.Close()
+	removeErr := os.Remove(probe.Name())
+	return dir, errors.Join(closeErr, removeErr)
 }
 
 // Update implements mistralrate.Store. It gives up when one holder has kept the

@@ -23,23 +23,23 @@ var errTimeout = errors.New("no reply in time")
 
 func (s *Store) timeout() time.Duration { return cmp.Or(max(s.Timeout, 0), defaultTimeout) }
 
-// patience is the time that connecting would take at the distance last measured.
+// commandTimeout is the time that connecting would take at the distance last measured.
 // The client does not say when it connects, so every command is allowed it.
-func (s *Store) patience() time.Duration {
+func (s *Store) commandTimeout() time.Duration {
 	longest := connectTimeouts * s.timeout()
 	connecting := cmp.Or(connectRoundTrips*time.Duration(s.latency.Load()), longest)
 	return min(max(connecting, s.timeout()), longest)
 }
 
-// run sends one script, with go-redis's untyped arguments. It does not rely on
+// eval sends one script, with go-redis's untyped arguments. It does not rely on
 // a context to end the wait, since by default a client ignores deadlines.
-func (s *Store) run(ctx context.Context, script string, keys []string, args ...any) ([]string, error) {
+func (s *Store) eval(ctx context.Context, script string, keys []string, args ...any) ([]string, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	done := make(chan *redis.Cmd, 1)
 	go func() {
-		// The command may outlast our patience: a late reply shows that Redis is now further away.
+		// The command may outlast the wait for it: a late reply shows that Redis is now further away.
 		ctx, cancel := context.WithTimeout(ctx, connectTimeouts*s.timeout())
 		defer cancel()
 		start := time.Now()
@@ -54,7 +54,7 @@ func (s *Store) run(ctx context.Context, script string, keys []string, args ...a
 		if !errors.Is(cmd.Err(), context.DeadlineExceeded) {
 			return cmd.StringSlice()
 		}
-	case <-time.After(s.patience()):
+	case <-time.After(s.commandTimeout()):
 	case <-ctx.Done():
 	}
 	return nil, cmp.Or(ctx.Err(), errTimeout)

@@ -40,7 +40,8 @@ func Increment(ctx context.Context, store mistralrate.Store, key string) error {
 // contract is what mistralrate.Store promises, between two processes' stores.
 var contract = map[string]func(t *testing.T, a, b mistralrate.Store){
 	"starts from nil, and tells the time": func(t *testing.T, a, _ mistralrate.Store) {
-		calls, before := 0, time.Now().Truncate(time.Millisecond)
+		calls := 0
+		before := time.Now().Truncate(time.Millisecond)
 		require.NoError(t, a.Update(t.Context(), "key", func(old []byte, now time.Time) ([]byte, time.Duration, error) {
 			calls++
 			assert.Nil(t, old)
