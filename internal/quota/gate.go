@@ -15,7 +15,7 @@ type gate struct {
 	policy   ledger.Policy
 	registry *Registry
 	lifetime // guarded by the registry's lock
-	notes    notes
+	noticed  noticed
 
 	sync.Mutex
 	keeper    replica.Keeper

@@ -6,20 +6,20 @@ import (
 
 	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
 // A Notice tells of a change that a user may want to hear of.
 type Notice struct {
 	Key    // zero for the budget
 	Change Change
-	Level  ledger.Level // of a limit
 
-	Cause  breaker.Cause // of a pause
-	Answer string
-	Wait   time.Duration // or the time that a backlog should take to clear
-
-	Queued int // of a backlog
-	Limit  string
+	Level  ledger.Level  // of the limit, if Learnt or Crossed
+	Cause  breaker.Cause // if Paused or Resumed
+	Answer string        // the server's last, if Paused
+	Wait   time.Duration // until the pause ends, or the backlog should clear
+	Queued int           // in a Backlog
+	Limit  string        // that holds a Backlog
 }
 
 // A Change is what a [Notice] tells of.
@@ -34,86 +34,114 @@ const (
 	Backlog // calls have been queued without a break for some time
 )
 
-// notes are what was last said of a quota.
-type notes struct {
-	mu        sync.Mutex // held while the state is read, so that older news never follows newer
-	limits    map[noteKey]note
+const (
+	// rearmBelow is the share of the threshold that use must fall below before it
+	// can cross again, so that use which hovers there is one crossing.
+	rearmBelow = 0.9
+	// backlogNoticeEvery is how long a queue stands before it is told of, and then between notices.
+	backlogNoticeEvery = time.Minute
+)
+
+// noticed is what the notices so far have said of a quota, or of the budget.
+type noticed struct {
+	// mu comes before the gate's lock. It is held while the state is read, so that older state is never compared with newer.
+	mu        sync.Mutex
+	limits    map[limitID]noticedLimit
 	paused    breaker.Cause
-	backlogAt time.Time // when a backlog was last told of
+	backlogAt time.Time
 }
 
-type noteKey struct{ resource, window, source string }
+type limitID struct{ resource, window, source string }
 
-type note struct {
-	limit float64
-	above bool
+type noticedLimit struct {
+	limit   float64
+	crossed bool
 }
 
-// rearmBelow is the share of the threshold that use must fall below before it
-// can cross again, so that use that hovers there is one crossing. So is a backlog.
-const rearmBelow = 0.9
-
-// announce tells the registry's hook what has changed since the last time.
+// announce tells the registry's hook what has changed since the last time. Call it with no lock held.
 func (g *gate) announce() {
-	if r := g.registry; r.Notify != nil {
-		for _, n := range append(g.notices(), r.budgetNotices()...) {
-			r.Notify(n)
-		}
+	r := g.registry
+	if r.Notify == nil {
+		return
+	}
+	for _, n := range append(g.notices(), r.budgetNotices()...) {
+		r.Notify(n)
 	}
 }
 
 func (g *gate) notices() []Notice {
-	g.notes.mu.Lock()
-	defer g.notes.mu.Unlock()
+	g.noticed.mu.Lock()
+	defer g.noticed.mu.Unlock()
 	g.Lock()
 	defer g.Unlock()
 	v := g.keeper.View()
-	lastWaited := !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)
-	notices, pause := g.notes.compare(g.key, g.registry.Threshold, g.levels(v), g.queue.len > 0 || lastWaited), &v.Ledger.Breaker
-	switch pause.Cause {
-	case g.notes.paused:
-	case "":
-		notices = append(notices, Notice{Key: g.key, Change: Resumed, Cause: g.notes.paused})
-	default:
-		notices = append(notices, Notice{Key: g.key, Change: Paused, Cause: pause.Cause, Answer: pause.Run.Answer, Wait: max(0, pause.Until.Sub(v.Now))})
-	}
-	g.notes.paused = pause.Cause
-	if now := time.Now(); g.queue.len > 0 && min(now.Sub(g.queue.since), now.Sub(g.notes.backlogAt)) >= backlogNoticeEvery {
-		g.notes.backlogAt = now
-		notices = append(notices, Notice{Key: g.key, Change: Backlog, Queued: g.queue.len, Limit: g.holds.current(), Wait: g.expectedWaitLocked(now)})
-	}
-	return notices
+	lastSendHadWaited := !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)
+	saturated := g.queue.len > 0 || lastSendHadWaited
+
+	notices := g.noticed.compareLimitsLocked(g.key, g.registry.Threshold, g.levelsLocked(v), saturated)
+	notices = append(notices, g.pauseNoticesLocked(v)...)
+	return append(notices, g.backlogNoticesLocked()...)
 }
 
-const backlogNoticeEvery = time.Minute
+func (g *gate) pauseNoticesLocked(v replica.View) []Notice {
+	b := &v.Ledger.Breaker
+	previous := g.noticed.paused
+	if b.Cause == previous {
+		return nil
+	}
+	g.noticed.paused = b.Cause
+	if b.Cause == "" {
+		return []Notice{{Key: g.key, Change: Resumed, Cause: previous}}
+	}
+	return []Notice{{Key: g.key, Change: Paused, Cause: b.Cause, Answer: b.Run.Answer, Wait: max(0, b.Until.Sub(v.Now))}}
+}
+
+func (g *gate) backlogNoticesLocked() []Notice {
+	now := time.Now()
+	standing := g.queue.len > 0 && now.Sub(g.queue.since) >= backlogNoticeEvery
+	if !standing || now.Sub(g.noticed.backlogAt) < backlogNoticeEvery {
+		return nil
+	}
+	g.noticed.backlogAt = now
+	return []Notice{{Key: g.key, Change: Backlog, Queued: g.queue.len, Limit: g.holds.current(), Wait: g.expectedWaitLocked(now)}}
+}
 
 func (r *Registry) budgetNotices() []Notice {
-	r.budgetNotes.mu.Lock()
-	defer r.budgetNotes.mu.Unlock()
-	var levels []ledger.Level
-	if level, _ := r.replica.Budget.Level(); level != nil {
-		levels = append(levels, *level)
+	r.budgetNoticed.mu.Lock()
+	defer r.budgetNoticed.mu.Unlock()
+	level, _ := r.replica.Budget.Level()
+	if level == nil {
+		r.budgetNoticed.limits = nil
+		return nil
 	}
-	return r.budgetNotes.compare(Key{}, r.Threshold, levels, false)
+	return r.budgetNoticed.compareLimitsLocked(Key{}, r.Threshold, []ledger.Level{*level}, false)
 }
 
-func (n *notes) compare(key Key, threshold float64, levels []ledger.Level, backlog bool) (notices []Notice) {
-	current := map[noteKey]note{}
+// compareLimitsLocked tells of the limits that are new, and of those whose use has crossed the threshold.
+// While the quota is saturated no limit is rearmed, so that a whole backlog is one crossing.
+func (n *noticed) compareLimitsLocked(key Key, threshold float64, levels []ledger.Level, saturated bool) (notices []Notice) {
+	current := map[limitID]noticedLimit{}
 	for _, level := range levels {
-		if level.Source != ledger.Learnt && level.Resource != ledger.Tokens {
-			continue // a rate or a slot is meant to be used to the full
+		learnt := level.Source == ledger.Learnt
+		if !learnt && level.Resource != ledger.Tokens {
+			continue // A configured rate or concurrency is meant to be used to the full.
 		}
-		name := noteKey{level.Resource, level.Window, level.Source}
-		last, known := n.limits[name]
-		if level.Source == ledger.Learnt && (!known || last.limit != level.Limit) {
+		id := limitID{resource: level.Resource, window: level.Window, source: level.Source}
+		last, known := n.limits[id]
+		changed := !known || last.limit != level.Limit
+		if learnt && changed {
 			notices = append(notices, Notice{Key: key, Change: Learnt, Level: level})
 		}
-		used := level.Limit - level.Remaining + 1e-6
+
+		const roundingError = 1e-6
+		used := level.Limit - level.Remaining + roundingError
 		above := used >= threshold*level.Limit
-		if above && !last.above {
+		if above && !last.crossed {
 			notices = append(notices, Notice{Key: key, Change: Crossed, Level: level})
 		}
-		current[name] = note{level.Limit, above || last.above && (backlog || used >= rearmBelow*threshold*level.Limit)}
+		rearms := !saturated && used < rearmBelow*threshold*level.Limit
+		stillCrossed := last.crossed && !rearms
+		current[id] = noticedLimit{limit: level.Limit, crossed: above || stillCrossed}
 	}
 	n.limits = current
 	return notices

@@ -11,9 +11,9 @@ import (
 //
 // It has room for maxSpends quotas. Further ones share overflow counters, each
 // of which holds the largest spend put in it, so that a spend can be
-// overstated but never forgotten.
+// overstated but never forgotten. The registry's lock guards it.
 type spendBook struct {
-	total    ledger.Month
+	total    ledger.Month // of all evicted quotas, exactly
 	evicted  map[digest]int64
 	overflow []int64
 }
@@ -33,12 +33,14 @@ func gained(month, recalled ledger.Month) int64 {
 	return month.Tokens
 }
 
+// sum returns what evicted quotas have spent this month.
 func (b *spendBook) sum(today time.Time) int64 {
 	total := b.total
 	total.Advance(today)
 	return total.Tokens
 }
 
+// keep takes the month of a quota that is being evicted. The total already has the part that it had recalled.
 func (b *spendBook) keep(d digest, month, recalled ledger.Month) {
 	if month.Tokens == 0 || month.End.Before(b.total.End) {
 		return
@@ -47,7 +49,8 @@ func (b *spendBook) keep(d digest, month, recalled ledger.Month) {
 		*b = spendBook{total: ledger.Month{End: month.End}, evicted: map[digest]int64{}}
 	}
 	b.total.Tokens += gained(month, recalled)
-	if _, known := b.evicted[d]; known || len(b.evicted) < maxSpends {
+	_, known := b.evicted[d]
+	if known || len(b.evicted) < maxSpends {
 		b.evicted[d] = month.Tokens
 		return
 	}
@@ -57,6 +60,7 @@ func (b *spendBook) keep(d digest, month, recalled ledger.Month) {
 	b.overflow[d.slot()] = max(b.overflow[d.slot()], month.Tokens)
 }
 
+// recall returns the month of a quota that may have been evicted before.
 func (b *spendBook) recall(d digest) ledger.Month {
 	tokens, known := b.evicted[d]
 	if !known && b.overflow != nil {

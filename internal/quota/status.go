@@ -70,13 +70,14 @@ type Snapshot struct {
 func (r *Registry) Snapshot() Snapshot {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.evict()
+	r.evictLocked()
 	s := Snapshot{MonthTokens: r.spend.sum(time.Now()), StoreErr: r.replica.StoreErr()}
 	for _, g := range r.gates {
 		status, month := g.status()
 		s.Quotas = append(s.Quotas, status)
 		s.MonthTokens += gained(month, g.recalled)
 	}
+	// On a store, the budget also knows of quotas that only other replicas have used.
 	budget, spent := r.replica.Budget.Level()
 	s.Budget = budget
 	s.MonthTokens = max(s.MonthTokens, spent)
@@ -87,20 +88,37 @@ func (g *gate) status() (Status, ledger.Month) {
 	g.Lock()
 	defer g.Unlock()
 	v := g.keeper.View()
-	s := Status{Key: g.key, Totals: g.totals, Levels: g.levels(v), Queued: g.queue.len, InFlight: g.inFlight, WaitingFor: g.holds.current()}
-	s.MonthTokens = v.Month.Tokens
-	s.ExpectedWait = g.expectedWaitLocked(time.Now())
-	if b := &v.Ledger.Breaker; b.Strikes > 0 && (b.Until.After(v.Now) || s.Queued > 0) {
-		s.Paused, s.PausedFor = b.Cause, max(0, b.Until.Sub(v.Now))
+	levels := g.levelsLocked(v) // This also moves the month on to today.
+	s := Status{
+		Key:          g.key,
+		Totals:       g.totals,
+		Levels:       levels,
+		Queued:       g.queue.len,
+		InFlight:     g.inFlight,
+		WaitingFor:   g.holds.current(),
+		ExpectedWait: g.expectedWaitLocked(time.Now()),
+		MonthTokens:  v.Month.Tokens,
+		Tenants:      g.tenantsLocked(),
 	}
-	for name, t := range g.queue.tenants.byName {
-		if name != "" || len(g.queue.tenants.byName) > 1 {
-			s.Tenants = append(s.Tenants, t.TenantStatus)
-		}
+	if b := &v.Ledger.Breaker; b.Strikes > 0 && (b.Until.After(v.Now) || s.Queued > 0) {
+		s.Paused = b.Cause
+		s.PausedFor = max(0, b.Until.Sub(v.Now))
 	}
 	return s, *v.Month
 }
 
-func (g *gate) levels(v replica.View) []ledger.Level {
+// tenantsLocked describes the quota's tenants, or none if no call has named one.
+func (g *gate) tenantsLocked() (statuses []TenantStatus) {
+	byName := g.queue.tenants.byName
+	if len(byName) == 1 && byName[""] != nil {
+		return nil
+	}
+	for _, t := range byName {
+		statuses = append(statuses, t.TenantStatus)
+	}
+	return statuses
+}
+
+func (g *gate) levelsLocked(v replica.View) []ledger.Level {
 	return v.Ledger.Levels(v.Now, g.policy, v.Month.Level(v.Today, g.policy.TokensPerMonth))
 }

@@ -95,9 +95,9 @@ func (tx *transaction) read(old []byte, storeNow time.Time) (err error) {
 func (tx *transaction) worthWriting(own entry) bool {
 	stored := tx.record.Replicas[tx.id]
 	placeChanged := own.Waiting.IsZero() != stored.Waiting.IsZero() || own.Priority != stored.Priority
-	loadChanged := own.Load != stored.Load
+	entryChanged := placeChanged || own.Load != stored.Load
 	stale := tx.now().Sub(stored.Seen) >= rewriteAfter
-	return tx.dirty || placeChanged || loadChanged || stale
+	return tx.dirty || entryChanged || stale
 }
 
 // write encodes the record with own as this replica's entry. It lengthens
