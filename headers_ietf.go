@@ -14,24 +14,38 @@ import (
 //
 //	limit=60, remaining=59, reset=40
 //	"default";r=59;t=40   or   "default";a=59;w=40,   with the policy "default";q=60;w=60
-func (r *limitHeaders) listedLimits() (limits []limitText) {
-	if r.state == "" {
+func listedLimits(field, policyList string) []limitText {
+	if field == "" {
 		return nil
 	}
-	name, states, policies := limitName{gatewayFormat, ledger.Requests, 0}, splitList(r.state, ','), parseItems(r.policies)
-	if limit := param(states, "limit"); limit != "" {
-		return []limitText{{name, limit, param(states, "remaining"), param(states, "reset"), ""}}
+	if parts := params(splitList(field, ',')); parts.get("limit") != "" {
+		return []limitText{{
+			limitName: limitName{format: gatewayFormat, resource: ledger.Requests},
+			limit:     parts.get("limit"),
+			remaining: parts.get("remaining"),
+			reset:     parts.get("reset"),
+		}}
 	}
-	for _, state := range parseItems(r.state) {
-		i := slices.IndexFunc(policies, func(policy []string) bool { return unquote(policy[0]) == unquote(state[0]) })
+
+	var limits []limitText
+	policies := parseItems(policyList)
+	for _, state := range parseItems(field) {
+		i := slices.IndexFunc(policies, func(policy listItem) bool { return policy.value == state.value })
 		if i < 0 {
-			continue
+			continue // Only the policy says how large the limit is.
 		}
-		name.resource = cmp.Or(param(policies[i], "qu"), ledger.Requests)
-		if name.resource == ledger.Requests || name.resource == ledger.Tokens { // we count neither bytes nor connections
-			remaining, reset := cmp.Or(param(state, "r"), param(state, "a")), cmp.Or(param(state, "t"), param(state, "w"))
-			limits = append(limits, limitText{name, param(policies[i], "q"), remaining, reset, param(policies[i], "w")})
+		policy := policies[i]
+		resource := cmp.Or(policy.get("qu"), ledger.Requests)
+		if !isRequestsOrTokens(resource) {
+			continue // We count neither bytes nor connections.
 		}
+		limits = append(limits, limitText{
+			limitName: limitName{format: gatewayFormat, resource: resource},
+			limit:     policy.get("q"),
+			remaining: cmp.Or(state.get("r"), state.get("a")),
+			reset:     cmp.Or(state.get("t"), state.get("w")),
+			period:    policy.get("w"),
+		})
 	}
 	return limits
 }
@@ -40,25 +54,54 @@ func (r *limitHeaders) listedLimits() (limits []limitText) {
 // quota in force, and its window is in the policy of that size, here or among policies.
 func splitQuota(value, policies string) (limit, period string) {
 	items := parseItems(value + "," + policies)
+	limit = items[0].value
 	for _, item := range items {
-		if item[0] == items[0][0] {
-			period = cmp.Or(period, param(item, "w"))
+		if item.value == limit {
+			period = cmp.Or(period, item.get("w"))
 		}
 	}
-	return items[0][0], period
+	return limit, period
 }
 
-// parseItems splits a list such as "a;k=1, b" into items, each of which is a value and then its parameters.
-func parseItems(list string) (items [][]string) {
-	for _, item := range splitList(list, ',') {
-		items = append(items, splitList(item, ';'))
+// A listItem is one member of a list such as `"a";k=1, b`.
+type listItem struct {
+	value string // without its quotes
+	params
+}
+
+// params are texts of the form key=value.
+type params []string
+
+// get returns the value of key without its quotes, or "" if there is none.
+func (p params) get(key string) string {
+	for _, param := range p {
+		if k, value, _ := strings.Cut(param, "="); k == key {
+			return unquote(value)
+		}
+	}
+	return ""
+}
+
+// parseItems returns at least one item.
+func parseItems(list string) []listItem {
+	var items []listItem
+	for _, text := range splitList(list, ',') {
+		parts := splitList(text, ';')
+		items = append(items, listItem{value: unquote(parts[0]), params: parts[1:]})
 	}
 	return items
 }
 
+// joinList returns the whole of a list that may span several lines of a header.
+func joinList(lines []string) string { return strings.TrimSpace(strings.Join(lines, ",")) }
+
 // splitList cuts text at each separator that is outside quotes. It returns from one to maxLimits parts.
-func splitList(text string, separator byte) (parts []string) {
-	start, quoted := 0, false
+func splitList(text string, separator byte) []string {
+	var (
+		parts  []string
+		start  int
+		quoted bool
+	)
 	for i := 0; i < len(text) && len(parts) < maxLimits-1; i++ {
 		switch c := text[i]; {
 		case c == '"':
@@ -66,20 +109,11 @@ func splitList(text string, separator byte) (parts []string) {
 		case c == '\\' && quoted:
 			i++
 		case c == separator && !quoted:
-			parts, start = append(parts, strings.TrimSpace(text[start:i])), i+1
+			parts = append(parts, strings.TrimSpace(text[start:i]))
+			start = i + 1
 		}
 	}
 	return append(parts, strings.TrimSpace(text[start:]))
-}
-
-// param finds the value of key among parts of the form key=value.
-func param(parts []string, key string) string {
-	for _, part := range parts {
-		if k, value, _ := strings.Cut(part, "="); k == key {
-			return unquote(value)
-		}
-	}
-	return ""
 }
 
 func unquote(text string) string { return strings.Trim(text, `"`) }

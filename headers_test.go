@@ -31,7 +31,7 @@ func TestReadHeaders(t *testing.T) {
 		"x-ratelimit-limit-tokens-month: 200000000000\nX-RATELIMIT-REMAINING-TOKENS-MONTH: 5": {{Resource: "tokens", Window: ledger.MonthWindow, Limit: 200e9, Remaining: 5}},
 		"x-ratelimit-limit-req-60-second: 9\nx-ratelimit-remaining-req-60-second: 12":         {{Resource: "requests", Window: time.Minute, Limit: 9, Remaining: 9}},
 		"x-ratelimit-limit: 9\nx-ratelimit-remaining: 1\nx-ratelimit-reset: 1.5":              {{Resource: "requests", Limit: 9, Remaining: 1, Reset: 1500 * time.Millisecond}},
-		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: -1":               {{Resource: "requests", Window: time.Minute, Limit: 9}},
+		"x-ratelimit-limit-req-minute: 9\nx-ratelimit-remaining-req-minute: -1":               {{Resource: "requests", Window: time.Minute, Limit: 9, Overdraft: 1}},
 
 		"x-ratelimit-limit-req-minute: 9":                                                   nil,
 		"x-ratelimit-limit-req-minute: -1\nx-ratelimit-remaining-req-minute: -1":            nil,
@@ -65,7 +65,7 @@ x-ratelimit-renewalperiod-tokens: 60
 		both(20) + "x-ratelimit-type: Tokens":   {tokens(20)},
 		both(20) + "x-ratelimit-type: Requests": {requests},
 		both(20) + "x-ratelimit-type: Unheard":  nil,
-		both(-250):                              {requests, {Resource: "tokens", Window: time.Minute, Limit: 500, FullIn: 90 * time.Second}},
+		both(-250):                              {requests, {Resource: "tokens", Window: time.Minute, Limit: 500, Overdraft: 250, FullIn: 90 * time.Second}},
 		both(500):                               {requests},
 		both(500) + "x-ratelimit-type: Tokens":  {tokens(500)},
 		both(20) + "x-ratelimit-limit-req-minute: 5\nx-ratelimit-remaining-req-minute: 4": {
@@ -190,12 +190,15 @@ func FuzzHeaders(f *testing.F) {
 	f.Add("x-ratelimit-limit-tokens: 9\nx-ratelimit-remaining-tokens: 1\nx-ratelimit-renewalperiod-tokens: 60\nx-ratelimit-type: Tokens\nRetry-After-Ms: 5", true)
 	f.Add("x-ratelimit-limit-tokens: 90\nx-ratelimit-remaining-tokens: -5\nx-ratelimit-reset-tokens: 6m0s", false)
 	f.Add("ratelimit-policy: \"a\";q=9;w=60\nratelimit: \"a\";r=0;t=4\nllm_provider-x-ratelimit-limit: 5, 5;w=1\nllm_provider-x-ratelimit-remaining: 0", false)
+	f.Add("x-ratelimit-limit-second: 5\nx-ratelimit-remaining-second: 0\nratelimit-limit: 5\nratelimit-remaining: 0\nratelimit-reset: 1", false)
+	f.Add("x-ratelimit-team-limit-tokens: 9223372036854775807\nx-ratelimit-team-remaining-tokens: -9223372036854775808", false)
 	f.Fuzz(func(t *testing.T, lines string, limited bool) {
 		h := headerOf(lines)
 		headers := readHeaders(h, wire.Route{})
 		require.GreaterOrEqual(t, retryAfter(h), time.Duration(0))
 		for _, r := range headers.readings {
 			require.True(t, 0 <= r.Remaining && r.Remaining <= r.Limit && r.Window >= 0 && r.Reset >= 0 && r.FullIn >= 0 && r.Resource != "", "%+v", r)
+			require.True(t, 0 <= r.Overdraft && r.Overdraft <= r.Limit, "%+v", r)
 		}
 		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: max(0, headers.tokens), Date: headers.date}
 		if limited {

@@ -291,9 +291,8 @@ func TestNegativeCountsInHeaders(t *testing.T) {
 		headers     string
 		least, most time.Duration
 	}{
-		"an overdraft is waited for": {pair("tokens", 60, -20) + "x-ratelimit-reset-tokens: 80; x-ratelimit-renewalperiod-tokens: 60", time.Second, 40 * time.Second},
-		"and in Mistral's format":    {pair("req-minute", 60, -1), 60 * time.Second, 62 * time.Second},
-		"a limit of -1 is none":      {pair("tokens", -1, -1) + pair("requests", -1, 0), 0, 0},
+		"a spent window is waited for": {pair("req-minute", 60, -1), 60 * time.Second, 62 * time.Second},
+		"a limit of -1 is none":        {pair("tokens", -1, -1) + pair("requests", -1, 0), 0, 0},
 	} {
 		simulate(t, name, func(t *testing.T) {
 			base := script(step{headers: c.headers})

@@ -25,11 +25,14 @@ type Reading struct {
 	Resource  string
 	Window    time.Duration // zero if the server does not say
 	Limit     int64
-	Remaining int64
+	Remaining int64         // from zero to Limit
+	Overdraft int64         // how far the count is beyond Limit; zero if the server does not say
 	Reset     time.Duration // the time until the window ends; zero if the server does not say
 	FullIn    time.Duration // the time until a token bucket is full; zero if the limit is not one
 	Cost      int64         // what this call cost, for resources other than tokens; zero if the server does not say
 	Tool      bool          // the limit is a tool's, so it never holds back calls to the model
+	Restarts  bool          // each window begins with the first call after the last one ended
+	OnArrival bool          // it was taken when the call arrived, so it leaves out the call's own tokens
 }
 
 // Long reports whether the limit takes longer to come back than anyone would wait.

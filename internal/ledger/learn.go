@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/breaker"
-	"github.com/mistralrate/mistralrate/internal/tally"
 )
 
 // This file is how the predictor learns from answers.
@@ -46,83 +45,71 @@ func (p *Predictor) complete(now time.Time, a Attempt, tokens int64) {
 	p.Flights.land(now.Sub(a.Sent), tokens)
 }
 
+// settle records the real cost of a, unless a reading has included it already.
 func (p *Predictor) settle(now time.Time, a Attempt, answer Answer, tokens int64) {
 	switch {
 	case answer.Outcome == Streaming:
 		p.complete(now, a, tokens)
-	case answer.Outcome == Served && !slices.ContainsFunc(answer.Readings, func(r Reading) bool { return r.Resource == Tokens }):
+	case answer.Outcome == Served && !slices.ContainsFunc(answer.Readings, Reading.includesOwnTokens):
 		p.count(now, kindTokens, float64(tokens-answer.Cost))
 	}
 }
 
 // read gives each reading to its meter. If expected, a went when all seemed well.
 func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, expected bool) {
-	counted := p.Counted
-	if answer.Outcome == Served { // the reading includes the attempt itself
-		counted[kindTokens] -= float64(answer.Cost)
-	}
+	counted := p.Counted // What one reading adds is no reason to doubt the next.
 	for i, r := range answer.Readings {
 		k := kindOf(r.Resource)
-		s := sample{resource: r.Resource, cost: r.Cost, tool: r.Tool, busy: a.Queued || load.Unanswered > 0}
-		s.Sample = tally.Sample{
-			Limit: r.Limit, Remaining: r.Remaining, Window: r.Window, Reset: r.Reset, FullIn: r.FullIn,
-			Resets:  k == kindRequests, // as they do today
-			Sent:    a.Sent,
-			Date:    answer.Date,
-			Since:   max(0, counted[k]-a.mark[k]),
-			Limited: answer.Outcome == Limited && i == answer.Spent,
-		}
-		if k == kindTokens && answer.Outcome == Served {
-			s.cost = answer.Cost
-		}
-		if s.Limited && answer.RetryAfter > 0 {
-			s.Reset, s.Asked = answer.RetryAfter, true
-		}
-		if r.Window == MonthWindow {
-			var month Month
-			month.Advance(now)
-			s.Reset = month.End.Sub(now)
-		}
+		s := newSample(now, a, answer, i, counted[k]-a.mark[k])
+		s.busy = a.Queued || load.Unanswered > 0
 		p.Counted[k] += p.readOne(now, s, expected)
 	}
 	if answer.Outcome.Accepted() {
-		p.Meters = slices.DeleteFunc(p.Meters, func(m *meter) bool {
-			windows := now.Sub(m.ReadAt) / m.memory()
-			m.Stale = windows >= staleWindows
-			return windows >= goneWindows
-		})
+		p.retireMeters(now)
 	}
 }
 
 // readOne gives s to its meter, and returns the spend that was news.
 func (p *Predictor) readOne(now time.Time, s sample, expected bool) float64 {
-	k := kindOf(s.resource)
 	i := slices.IndexFunc(p.Meters, func(m *meter) bool { return m.Resource == s.resource && m.Window == s.Window })
-	var (
-		m    *meter
-		news float64
-	)
-	switch {
-	case i >= 0:
-		m = p.Meters[i]
-		if k == kindOther && !s.Limited && m.holdsBack() {
-			news = float64(max(s.cost, 1))
-			m.count(now, news)
-		}
-		news += m.read(now, s, s.Limited && s.Reset == 0 && expected)
-	case len(p.Meters) < maxMeters:
-		own := p.Counted[k]
-		if k == kindOther {
-			own = float64(max(s.cost, 1))
-		}
-		m = newMeter(now, s, own, p.Inferred.Since)
-		p.Meters = append(p.Meters, m)
-		news = m.Counter.Believed().Used(now) - m.Own
-	default:
-		return 0
+	if i < 0 {
+		return p.addMeter(now, s)
 	}
+	m := p.Meters[i]
+	var news float64
+	if kindOf(s.resource) == kindOther && !s.Limited && m.holdsBack() { // Only the answer tells what such a call spent.
+		news = s.leastCost()
+		m.count(now, news)
+	}
+	misjudged := expected && s.Limited && s.Reset == 0
+	news += m.read(now, s, misjudged)
 	if !m.holdsBack() {
 		return 0
 	}
 	return news
+}
+
+// addMeter starts to follow the limit of s, and returns the spend that was news.
+func (p *Predictor) addMeter(now time.Time, s sample) float64 {
+	if len(p.Meters) >= maxMeters {
+		return 0
+	}
+	own := s.leastCost()
+	if k := kindOf(s.resource); k != kindOther {
+		own = p.Counted[k]
+	}
+	m := newMeter(now, s, own, p.Inferred.Since)
+	p.Meters = append(p.Meters, m)
+	if !m.holdsBack() {
+		return 0
+	}
+	return m.Counter.Believed().Used(now) - m.Own
+}
+
+// retireMeters lets go of the limits that answers have left out for a long time.
+func (p *Predictor) retireMeters(now time.Time) {
+	for _, m := range p.Meters {
+		m.Stale = m.windowsUnread(now) >= staleWindows
+	}
+	p.Meters = slices.DeleteFunc(p.Meters, func(m *meter) bool { return m.windowsUnread(now) >= goneWindows })
 }

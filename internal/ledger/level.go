@@ -23,21 +23,27 @@ type Level struct {
 }
 
 func newLevel(resource, window, source string, limit, used float64, fullIn time.Duration) Level {
+	level := Level{Resource: resource, Window: window, Source: source, Limit: limit, Remaining: limit}
 	if used == 0 {
-		return Level{resource, window, source, limit, limit, 0}
+		return level // A limit such as 0.5 a second is not rounded down while all of it is left.
 	}
-	return Level{resource, window, source, limit, math.Floor(max(0, limit-used) + 1e-6), fullIn}
+	const floatError = 1e-6
+	level.Remaining = math.Floor(max(0, limit-used) + floatError)
+	level.FullIn = fullIn
+	return level
 }
 
 // Levels lists every limit of the quota. The caller supplies the month's level, which is kept outside the ledger.
 func (l *Ledger) Levels(now time.Time, p Policy, month Level) []Level {
 	l.advance(now, p)
-	levels, c := l.Predictor.levels(now), &l.Ceilings
+	levels := l.Predictor.levels(now)
 	if p.RequestsPerSecond > 0 {
-		levels = append(levels, newLevel(Requests, "second", Configured, p.RequestsPerSecond, 1-c.Spacing.level(now), c.Spacing.wait(now, 1)))
+		spacing := &l.Ceilings.Spacing
+		levels = append(levels, newLevel(Requests, "second", Configured, p.RequestsPerSecond, 1-spacing.level(now), spacing.wait(now, 1)))
 	}
 	if p.TokensPerMinute > 0 {
-		levels = append(levels, newLevel(Tokens, "minute", Configured, float64(p.TokensPerMinute), c.Minute.Total, c.Minute.FallsTo(now, 0)))
+		minute := &l.Ceilings.Minute
+		levels = append(levels, newLevel(Tokens, "minute", Configured, float64(p.TokensPerMinute), minute.Total, minute.FallsTo(now, 0)))
 	}
 	if p.TokensPerMonth > 0 {
 		levels = append(levels, month)

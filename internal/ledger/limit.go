@@ -20,12 +20,21 @@ type Limit struct {
 }
 
 // Limits lists the server's limits as they stand now.
-func (p *Predictor) Limits(now time.Time) (limits []Limit) {
+func (p *Predictor) Limits(now time.Time) []Limit {
 	p.advance(now)
+	var limits []Limit
 	for _, m := range p.Meters {
-		l := Limit{Resource: m.Resource, Window: m.Window, Limit: m.Limit, Remaining: max(0, m.Limit-m.Counter.Believed().Used(now)), At: now, Tool: m.Tool}
+		rule := m.Counter.Believed()
+		l := Limit{
+			Resource:  m.Resource,
+			Window:    m.Window,
+			Limit:     m.Limit,
+			Remaining: max(0, m.Limit-rule.Used(now)),
+			At:        now,
+			Tool:      m.Tool,
+		}
 		if m.Window == 0 {
-			l.Reset = m.Counter.Believed().FallsTo(now, 0)
+			l.Reset = rule.FallsTo(now, 0)
 		}
 		limits = append(limits, l)
 	}
@@ -33,18 +42,34 @@ func (p *Predictor) Limits(now time.Time) (limits []Limit) {
 }
 
 // Relearn returns a predictor that knows limits and nothing else.
-func Relearn(limits []Limit) (p Predictor) {
+func Relearn(limits []Limit) Predictor {
+	var p Predictor
 	for _, l := range limits {
-		if l.Window == 0 || l.Window >= time.Second {
-			size := clamp(l.Limit, 0, 1<<62)
-			reading := Reading{Resource: l.Resource, Window: l.Window, Limit: int64(size), Remaining: int64(clamp(l.Remaining, 0, size)), Reset: l.Reset, Tool: l.Tool}
-			p.read(l.At, Attempt{Attempt: breaker.Attempt{Sent: l.At}}, Answer{Readings: []Reading{reading}, Date: l.At}, Load{}, false)
+		if l.Window != 0 && l.Window < time.Second {
+			continue // No header names such a window, so the stored value is damaged.
 		}
+		attempt := Attempt{Attempt: breaker.Attempt{Sent: l.At}}
+		answer := Answer{Readings: []Reading{l.reading()}, Date: l.At}
+		p.read(l.At, attempt, answer, Load{}, false)
 	}
 	return p
 }
 
+// reading is l as a response would have shown it.
+func (l Limit) reading() Reading {
+	size := clamp(l.Limit, 0, 1<<62) // It must fit an int64.
+	return Reading{
+		Resource:  l.Resource,
+		Window:    l.Window,
+		Limit:     int64(size),
+		Remaining: int64(clamp(l.Remaining, 0, size)),
+		Reset:     l.Reset,
+		Tool:      l.Tool,
+	}
+}
+
 // Sound reports whether a predictor that came from a store is safe to use.
 func (p *Predictor) Sound() bool {
-	return len(p.Meters) <= maxMeters && !slices.ContainsFunc(p.Meters, func(m *meter) bool { return m == nil || !m.Counter.Sound() })
+	damaged := func(m *meter) bool { return m == nil || !m.Counter.Sound() }
+	return len(p.Meters) <= maxMeters && !slices.ContainsFunc(p.Meters, damaged)
 }

@@ -17,6 +17,8 @@ type meter struct {
 	Stale    bool          `json:"stale,omitempty"` // answers have left the limit out for a long time, so it may have risen
 	Counter  tally.Counter `json:"counter"`
 
+	OnArrival bool `json:"on_arrival,omitempty"` // the server reads its count when a call arrives
+
 	Usual    float64 `json:"usual"`    // the average cost of a call
 	Variance float64 `json:"variance"` // the variance of that cost
 
@@ -58,26 +60,29 @@ const (
 	minRivals, maxRivals = 0.1, 7
 )
 
-// A sample is a reading, with what the meter needs to know of its call.
-type sample struct {
-	tally.Sample
-	resource string
-	cost     int64 // zero if unknown
-	tool     bool
-	busy     bool // we had other calls in flight or waiting
-}
-
 // newMeter starts from a first reading. We have spent own since began.
 func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 	used := clamp(own, s.Used(), s.Used()+s.Since)
+	own = min(own, used)
 	m := &meter{
-		Resource: s.resource, Window: s.Window, Limit: float64(s.Limit), Tool: s.tool,
-		Counter: tally.NewCounter(now, s.Sample, used, began),
-		Usual:   float64(max(s.cost, 1)), Own: min(own, used),
-		Ahead: min(own, used), AheadAt: now, At: now, ReadAt: now, TakenAt: s.Sent, LimitAt: s.Sent,
+		Resource: s.resource,
+		Window:   s.Window,
+		Limit:    float64(s.Limit),
+		Tool:     s.tool,
+		Counter:  tally.NewCounter(now, s.Sample, used, began),
+		Usual:    s.leastCost(),
+		At:       now,
+		Own:      own,
+		Ahead:    own,
+		AheadAt:  now,
+		ReadAt:   now,
+		TakenAt:  s.Sent,
+		LimitAt:  s.Sent,
+
+		OnArrival: s.onArrival,
 	}
 	if s.busy {
-		m.Foreign = used - m.Own
+		m.Foreign = used - own
 	}
 	m.Confirmed = (m.Limit - used) / (1 + m.rivals())
 	return m
@@ -88,12 +93,21 @@ func (m *meter) name() string { return m.Resource + " per " + WindowName(m.Windo
 // holdsBack reports whether calls wait for this limit. Nobody would wait for a
 // day's or a month's, so the server is left to enforce those.
 func (m *meter) holdsBack() bool {
-	return !m.Tool && !m.Stale && m.Limit > 0 && !Reading{Window: m.Window, Reset: m.Counter.Length()}.Long()
+	if m.Tool || m.Stale || m.Limit <= 0 {
+		return false
+	}
+	return !Reading{Window: m.Window, Reset: m.Counter.Length()}.Long()
 }
+
+// windowsUnread is how many whole windows have passed since the last reading. A window counts as a minute at least.
+func (m *meter) windowsUnread(now time.Time) int { return int(now.Sub(m.ReadAt) / m.memory()) }
 
 // weighs reports whether a waits for this limit. An attempt that would not fit even
 // an empty window does not wait: it is sent at once, and its caller gets the server's 429.
 func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.exceeds(m.Resource, m.Limit) }
+
+// mayCountOnArrival reports whether the calls in flight may have taken their tokens already.
+func (m *meter) mayCountOnArrival() bool { return m.OnArrival || m.Counter.IsBucket() }
 
 // pace is what the limit allows in a second.
 func (m *meter) pace() float64 { return m.Limit / m.Counter.Length().Seconds() }
@@ -113,10 +127,13 @@ func (m *meter) advance(now time.Time) {
 		return
 	}
 	left := fade(elapsed, m.memory())
-	m.At, m.Own, m.Foreign = now, m.Own*left, m.Foreign*left
+	m.At = now
+	m.Own *= left
+	m.Foreign *= left
 	m.Margin *= fade(elapsed, marginMemory)
-	for i, c := range m.Claims {
-		m.Claims[i] = claim{c.Spend * left, c.Entry * left, c.Until}
+	for i := range m.Claims {
+		m.Claims[i].Spend *= left
+		m.Claims[i].Entry *= left
 	}
 }
 
@@ -129,8 +146,10 @@ func fade(elapsed, memory time.Duration) float64 {
 func (m *meter) count(now time.Time, amount float64) {
 	m.Counter.Spend(now, amount)
 	m.Own = max(0, m.Own+amount)
-	m.Ahead, m.AheadAt = clamp(m.aheadOfPace(now)+amount, 0, maxDebtWindows*m.Limit), now
-	if miss := amount - m.Usual; amount > 0 {
+	m.Ahead = clamp(m.aheadOfPace(now)+amount, 0, maxDebtWindows*m.Limit)
+	m.AheadAt = now
+	if amount > 0 {
+		miss := amount - m.Usual
 		m.Usual += miss / averagedCalls
 		m.Variance += (miss*miss - m.Variance) / averagedCalls
 	}
@@ -141,22 +160,33 @@ func (m *meter) count(now time.Time, amount float64) {
 func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	if limit := float64(s.Limit); limit != m.Limit {
 		if s.Sent.Before(m.LimitAt) {
-			return 0 // the reading is from before the limit changed
+			return 0 // The reading is from before the limit changed.
 		}
-		m.Limit, m.LimitAt, m.Margin, misjudged = limit, s.Sent, 0, false
+		m.Limit = limit
+		m.LimitAt = s.Sent
+		m.Margin = 0
+		misjudged = false
 	}
 	m.undoDoubleCount(now, s)
-	believed, before := m.Counter.Best, m.Counter.Believed().Used(now)
-	s.Previous, s.Alone = m.TakenAt, m.rivals() == 0
-	if foreign := m.Counter.Read(now, s.Sample, m.Usual); s.busy {
-		m.Foreign, m.Surplus = m.Foreign+foreign, m.Surplus+foreign
-	}
+	s.Previous = m.TakenAt
+	s.Alone = m.rivals() == 0
+
+	believed := m.Counter.Best
+	before := m.Counter.Believed().Used(now)
+	foreign := m.Counter.Read(now, s.Sample, m.Usual)
 	after := m.Counter.Believed().Used(now)
-	if misjudged && !m.Stale && m.Counter.Best == believed { // if the counter has switched rules, that explains the 429
+	if s.busy {
+		m.Foreign += foreign
+		m.Surplus += foreign
+	}
+	if misjudged && !m.Stale && m.Counter.Best == believed { // If the counter has switched rules, that explains the 429.
 		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), maxMarginShare*m.Limit)
 	}
-	m.Stale, m.Confirmed = false, (m.Limit-max(s.Used(), after))/(1+m.rivals())
-	m.ReadAt, m.TakenAt = now, later(m.TakenAt, s.Sent)
+	m.Stale = false
+	m.OnArrival = s.onArrival
+	m.Confirmed = (m.Limit - max(s.Used(), after)) / (1 + m.rivals())
+	m.ReadAt = now
+	m.TakenAt = later(m.TakenAt, s.Sent)
 	return max(0, after-before)
 }
 

@@ -1,7 +1,6 @@
 package ledger
 
 import (
-	"math"
 	"slices"
 	"time"
 )
@@ -21,7 +20,7 @@ const (
 // A Predictor follows the server's own limits, from what its answers say.
 type Predictor struct {
 	Meters    []*meter       `json:"meters,omitempty"`
-	Counted   [kinds]float64 `json:"counted"` // all spend ever seen; the difference between two values is the spend in between
+	Counted   [kinds]float64 `json:"counted"` // all spend ever seen, less refunds; the difference between two values is the spend in between
 	Flights   flights        `json:"flights"`
 	ColdStart coldStart      `json:"cold_start"`
 	Inferred  inferredRate   `json:"inferred"`
@@ -76,9 +75,9 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 		}
 	}
 	p.count(now, kindRequests, 1)
-	// Attempts sent just before may reach the server after this one, and so be missing from its reading.
+	// This attempt may overtake any that has no answer yet, which would then be missing from its reading.
 	counted := p.Counted
-	counted[kindRequests] -= min(math.Round(p.Flights.justSent(now)), float64(load.Unanswered))
+	counted[kindRequests] -= float64(load.Unanswered)
 	p.Flights.send(now)
 	return counted
 }
@@ -102,7 +101,7 @@ func (p *Predictor) forecast(now time.Time, a Attempt, ahead Backlog) (d Decisio
 
 // count records requests or tokens that the server has counted.
 func (p *Predictor) count(now time.Time, k kind, amount float64) {
-	p.Counted[k] += max(0, amount)
+	p.Counted[k] += amount
 	for _, m := range p.Meters {
 		if kindOf(m.Resource) == k {
 			m.count(now, amount)

@@ -57,7 +57,7 @@ func (m *meter) waitForNews(now time.Time, n need) time.Duration {
 // waitToEnter is how long until the call would find room on arrival.
 func (m *meter) waitToEnter(now time.Time, n need, room float64) time.Duration {
 	rule, level, rivals := m.Counter.Believed(), m.Limit-room, m.rivals()
-	if m.Counter.IsBucket() { // such a server may count tokens on arrival, so the calls in flight may have taken theirs
+	if m.mayCountOnArrival() {
 		level -= n.pending
 	}
 	if rivals == 0 || n.lone() {

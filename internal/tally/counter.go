@@ -2,7 +2,6 @@ package tally
 
 import (
 	"cmp"
-	"math"
 	"slices"
 	"time"
 )
@@ -24,47 +23,60 @@ type Counter struct {
 	Bucket bucket `json:"bucket,omitzero"` // zero unless the limit is a token bucket
 }
 
-const numCandidates = 4
-
-// missMemory is about how many readings a rule's error is averaged over.
-// More makes the choice of rule steadier; fewer notices sooner that the server has changed.
-const missMemory = 16
-
-// Another rule takes over once its error is below switchRatio times the believed rule's,
-// less switchMargin of a call's cost. Without that lead, noise would switch rules back and forth.
-const switchRatio, switchMargin = 0.5, 0.05
+// The indexes of the candidates. They are stored, so their order must not change.
+const (
+	calendar = iota
+	anchored
+	restarted
+	rolling
+	numCandidates
+)
 
 // NewCounter starts from the first reading s, with a count of used. Our first call was sent at began.
 func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter {
-	w := window{Length: s.Window, Start: now, Current: used, Resets: s.Reset > 0 || s.Window >= day || s.Resets}
-	switch {
-	case w.Length == 30*day:
-		w.Length = 31 * day // so that it covers any month
-	case w.Length > 0:
-	case s.Reset > 0 && !s.Asked:
-		w.Length = max(s.Reset, time.Second) // it grows to the longest reset seen
-	default:
-		w.Length = time.Minute
-	}
-	if now.Sub(began) < w.Length {
-		w.Start = began.Add(Blind)
+	w := window{
+		Length:  firstLength(s),
+		Start:   now,
+		Current: used,
+		Resets:  s.Resets || s.Restarts || s.Reset > 0 || s.Window >= day,
 	}
 	if s.Reset > 0 {
-		w.Start = now.Add(s.Reset - w.Length)
+		w.endAt(now.Add(s.Reset))
+	} else if now.Sub(began) < w.Length {
+		w.Start = began.Add(Blind)
 	}
+
 	c := Counter{Calendar: w, Anchored: w, Restarted: w, Rolling: Log{Span: w.Length + Blind}}
-	if !s.Date.IsZero() && s.Reset == 0 {
-		c.Calendar.Start = now.Add(-s.Date.Sub(s.Date.Truncate(w.Length)))
-	}
 	c.Rolling.Spend(now, used)
+	if s.Restarts {
+		c.Best = restarted
+	} else if s.Reset == 0 && !s.Date.IsZero() {
+		c.Calendar.Start = s.calendarStart(now, w.Length)
+	}
 	if s.FullIn > 0 {
 		c.Bucket = newBucket(now, s, used)
 	}
 	return c
 }
 
+// firstLength is the length of a window, as far as one reading shows it.
+func firstLength(s Sample) time.Duration {
+	switch {
+	case s.Window == 30*day:
+		return 31 * day // so that it covers any month
+	case s.statesLength():
+		return max(s.Reset, time.Second) // It grows to the longest reset seen.
+	}
+	return cmp.Or(s.Window, time.Minute)
+}
+
 func (c *Counter) candidates() [numCandidates]candidate {
-	return [numCandidates]candidate{&c.Calendar, &c.Anchored, &c.Restarted, &c.Rolling}
+	return [numCandidates]candidate{
+		calendar:  &c.Calendar,
+		anchored:  &c.Anchored,
+		restarted: &c.Restarted,
+		rolling:   &c.Rolling,
+	}
 }
 
 func (c *Counter) windows() [3]*window { return [3]*window{&c.Calendar, &c.Anchored, &c.Restarted} }
@@ -80,9 +92,12 @@ func (c *Counter) Believed() Rule {
 // Leaves is [Rule.Leaves] under the most cautious of the rules that have done as
 // well as the believed one. Until a window has been seen to end, that is all of them.
 func (c *Counter) Leaves(now time.Time, level, rate float64) time.Duration {
-	wait := c.Believed().Leaves(now, level, rate)
+	if c.IsBucket() {
+		return c.Bucket.Leaves(now, level, rate)
+	}
+	var wait time.Duration
 	for i, rule := range c.candidates() {
-		if !c.IsBucket() && c.Misses[i] <= c.Misses[c.Best] {
+		if c.Misses[i] <= c.Misses[c.Best] {
 			wait = max(wait, rule.Leaves(now, level, rate))
 		}
 	}
@@ -95,7 +110,11 @@ func (c *Counter) IsBucket() bool { return c.Bucket.Period > 0 }
 // Trusted reports whether spend is known to come back gradually: the limit is a
 // token bucket, or the believed rule has been seen to fade and no other has done better.
 func (c *Counter) Trusted() bool {
-	return c.IsBucket() || c.candidates()[c.Best].seenToFade() && c.Misses[c.Best] <= slices.Min(c.Misses[:])
+	if c.IsBucket() {
+		return true
+	}
+	unbeaten := c.Misses[c.Best] <= slices.Min(c.Misses[:])
+	return unbeaten && c.candidates()[c.Best].seenToFade()
 }
 
 // Length is the length of a window, or the time that an empty bucket takes to fill.
@@ -111,8 +130,13 @@ func (c *Counter) Advance(now time.Time) {
 
 // Sound reports whether a counter that came from a store is safe to use.
 func (c *Counter) Sound() bool {
-	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second && c.Best >= 0 && c.Best < numCandidates &&
-		(c.Bucket.Period == 0 || c.Bucket.Period >= time.Second && c.Bucket.Size >= 1)
+	if c.Best < 0 || c.Best >= numCandidates {
+		return false
+	}
+	if c.Bucket.Period != 0 && !c.Bucket.sound() {
+		return false
+	}
+	return min(c.Calendar.Length, c.Anchored.Length, c.Restarted.Length, c.Rolling.Span) >= time.Second
 }
 
 // Spend records what the server has counted.
@@ -121,89 +145,20 @@ func (c *Counter) Spend(now time.Time, amount float64) {
 		c.Bucket.Spend(now, amount)
 		return
 	}
-	if w := &c.Anchored; w.Current+w.Carried == 0 && amount > 0 {
-		w.Start = now.Add(Blind)
+	if amount > 0 {
+		c.startIdleWindows(now.Add(Blind))
 	}
-	if w := &c.Restarted; w.Current == 0 && amount > 0 {
-		w.Start = now.Add(Blind)
-	}
-	for _, r := range c.candidates() {
-		r.Spend(now, amount)
+	for _, rule := range c.candidates() {
+		rule.Spend(now, amount)
 	}
 }
 
-// Read corrects the count by s, and returns what other programs must have spent.
-// A call costs about usual.
-func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64) {
-	if s.FullIn > 0 && !c.IsBucket() {
-		c.Bucket = newBucket(now, s, c.Believed().Used(now))
+// startIdleWindows starts the windows that wait for a first call, which reaches the server at arrival.
+func (c *Counter) startIdleWindows(arrival time.Time) {
+	if c.Anchored.Current == 0 && c.Anchored.Carried == 0 {
+		c.Anchored.Start = arrival
 	}
-	if c.IsBucket() {
-		return c.Bucket.read(now, s)
-	}
-	if s.Reset > 0 {
-		c.align(now, s)
-	} else if !s.Date.IsZero() {
-		c.Calendar.setClock(now, s)
-	}
-	if c.Calendar.Resets && !s.Limited && s.Sent.Before(c.Calendar.Start) {
-		return 0 // the reading may be from the window that has ended, which would mislead every rule
-	}
-	for _, w := range c.windows() {
-		w.noteFading(now, s)
-	}
-	var used, others [numCandidates]float64
-	for i, r := range c.candidates() {
-		used[i] = r.Used(now)
-		miss := s.Used() - used[i]
-		switch {
-		case miss > 0:
-			others[i] = r.raise(now, s)
-		case s.Remaining > 0:
-			r.lower(now, s)
-			miss = min(0, miss+s.Since)
-		default:
-			miss = 0 // when nothing remains, the server hides how far over the limit it is
-		}
-		if miss = math.Abs(miss); !s.Limited {
-			miss = max(0, miss-1) // counts are rounded
-		}
-		c.Misses[i] += (miss - c.Misses[i]) / missMemory
-	}
-	c.choose(s, used, usual)
-	return others[c.Best]
-}
-
-// choose switches to a rule that has done clearly better, given the counts that each predicted for s.
-func (c *Counter) choose(s Sample, used [numCandidates]float64, usual float64) {
-	for i, miss := range c.Misses {
-		best := c.Misses[c.Best]
-		foresaw429 := s.Limited && s.Alone && miss < best && used[i] > used[c.Best]
-		// The calendar wins a near tie, because Mistral uses it today.
-		if miss < switchRatio*best-switchMargin*usual || foresaw429 || i == 0 && nearlyAll*miss < best {
-			c.Best = i
-		}
-	}
-}
-
-// align moves every window to end at the reset that the server has stated.
-func (c *Counter) align(now time.Time, s Sample) {
-	length := c.Length()
-	if s.Window == 0 && !s.Asked {
-		length = max(length, s.Reset)
-		if length.Minutes() > nearlyAll { // a rolling minute never shows its whole length
-			length = max(length, time.Minute)
-		}
-	}
-	c.Rolling.Span = length + Blind
-	for _, w := range c.windows() {
-		if began := now.Add(s.Reset - length); !s.Asked && w.end().Sub(began) < min(clockSlack, length/2) {
-			w.advance(w.end()) // The next window has begun a moment sooner than the rounded resets had us think.
-		}
-		w.Length = length
-		w.alignTo(now, s)
-	}
-	if s.Limited { // a 429 that says when to come back overrides our predictions
-		c.Calendar.Resets, c.Calendar.Carried, c.Best = true, 0, 0
+	if c.Restarted.Current == 0 {
+		c.Restarted.Start = arrival
 	}
 }

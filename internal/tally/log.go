@@ -45,35 +45,47 @@ func (l *Log) seenToFade() bool { return false }
 
 // Spend charges amount, or refunds it, to the slot that holds at.
 func (l *Log) Spend(at time.Time, amount float64) {
-	slot := int64(l.Span / logSlots)
-	begins := at.UnixNano() - at.UnixNano()%slot
-	i := len(l.Entries)
-	for i > 0 && l.Entries[i-1].Last.UnixNano() >= begins+slot {
-		i--
-	}
-	switch {
-	case i > 0 && l.Entries[i-1].Last.UnixNano() >= begins:
-		e := &l.Entries[i-1]
-		amount = max(amount, -e.Amount)
-		if e.Amount += amount; at.After(e.Last) {
-			e.Last = at
+	i, found := l.find(at)
+	if !found {
+		if amount <= 0 {
+			return
 		}
-	case amount > 0:
-		l.Entries = slices.Insert(l.Entries, i, Entry{at, amount})
-	default:
-		return
+		l.Entries = slices.Insert(l.Entries, i, Entry{Last: at})
 	}
+	e := &l.Entries[i]
+	amount = max(amount, -e.Amount)
+	e.Amount += amount
 	l.Total += amount
+	if at.After(e.Last) {
+		e.Last = at
+	}
+}
+
+// find returns the index of the entry for the slot that holds at, or else where that entry belongs.
+// It searches from the end, because most spends are recent.
+func (l *Log) find(at time.Time) (i int, found bool) {
+	slotOf := func(t time.Time) int64 { return t.UnixNano() / int64(l.Span/logSlots) }
+	slot := slotOf(at)
+	for i, e := range slices.Backward(l.Entries) {
+		switch other := slotOf(e.Last); {
+		case other == slot:
+			return i, true
+		case other < slot:
+			return i + 1, false
+		}
+	}
+	return 0, false
 }
 
 // FallsTo implements [Rule].
 func (l *Log) FallsTo(now time.Time, level float64) (wait time.Duration) {
 	used := l.Total
 	for _, e := range l.Entries {
-		if used <= max(0, level)+1e-6 {
+		if used <= max(0, level)+epsilon {
 			break
 		}
-		used, wait = used-e.Amount, e.Last.Add(l.Span).Sub(now)
+		used -= e.Amount
+		wait = e.Last.Add(l.Span).Sub(now)
 	}
 	return wait
 }
@@ -104,7 +116,7 @@ func (l *Log) raise(now time.Time, s Sample) float64 {
 }
 
 func (l *Log) lower(_ time.Time, s Sample) {
-	most := s.Used() + s.Since
+	most := s.mostUsed()
 	for i := 0; i < len(l.Entries) && l.Total > most; i++ {
 		back := min(l.Entries[i].Amount, l.Total-most)
 		l.Entries[i].Amount -= back

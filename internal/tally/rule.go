@@ -10,7 +10,11 @@ import (
 // the safety margins; a shorter one causes 429s on a slow network.
 const Blind = 200 * time.Millisecond
 
-const day = 24 * time.Hour
+const (
+	day = 24 * time.Hour
+	// epsilon absorbs the rounding of floats, so that a count that has fallen to a level is not still just above it.
+	epsilon = 1e-6
+)
 
 // A Rule is one way in which a server might count against a limit.
 type Rule interface {
@@ -40,30 +44,6 @@ type candidate interface {
 	// lower corrects a count that is above the reading. It removes the oldest spend first.
 	lower(now time.Time, s Sample)
 }
-
-// A Sample is one reading of the count, with what is known of when it was taken.
-//
-// The server took it at some time between our call and its answer. So the true count
-// is now at least [Sample.Used], and at most that plus Since. A prediction in that
-// range is left as it is, which keeps a call in flight from being counted twice.
-type Sample struct {
-	Limit, Remaining int64
-	Window           time.Duration // zero if the server does not say
-	Reset            time.Duration // the time until the window ends; zero if the server does not say
-	FullIn           time.Duration // the time until a token bucket is full; zero if the limit is not one
-	Asked            bool          // Reset comes from Retry-After, so it says nothing of the window's length
-	Resets           bool          // assume a fixed window until readings show otherwise
-
-	Sent     time.Time // when the call that brought the reading was sent
-	Date     time.Time // the server's clock, cut to the second; zero if absent
-	Since    float64   // what has been spent since Sent
-	Previous time.Time // when the call that brought the previous reading was sent
-	Alone    bool      // no other program has recently been seen to spend
-	Limited  bool      // the answer was a 429 for this limit
-}
-
-// Used is the count that the server showed.
-func (s Sample) Used() float64 { return float64(s.Limit - s.Remaining) }
 
 // Seconds converts s to a duration that is not negative. It rounds up, so that no wait ends early.
 func Seconds(s float64) time.Duration {

@@ -16,8 +16,8 @@ func minute(w window) *window {
 	return &w
 }
 
-// rolling has 20 spent at each of the seconds 0, 5 and 10.
-func rolling() *Log {
+// threeSpends has 20 spent at each of the seconds 0, 5 and 10.
+func threeSpends() *Log {
 	l := &Log{Span: time.Minute}
 	for _, second := range []float64{10, 0, 5} {
 		l.Spend(at(second), 20)
@@ -37,16 +37,16 @@ func TestWaits(t *testing.T) {
 		"as this one does":         {full.FallsTo(now, 45), 60},
 		"no lower than nothing":    {full.FallsTo(now, -5), 105},
 		"at a reset":               {fixed.FallsTo(now, 45), 45},
-		"as spends roll off":       {rolling().FallsTo(now, 20), 50},
+		"as spends roll off":       {threeSpends().FallsTo(now, 20), 50},
 
 		"a window leaves a rate": {fixed.Leaves(now, 70, 0.5), 25},
-		"a log does":             {rolling().Leaves(now, 70, 0.5), 25},
-		"there is none to leave": {fixed.Leaves(now, 0, 0) + rolling().Leaves(now, 0, 0), 0},
+		"a log does":             {threeSpends().Leaves(now, 70, 0.5), 25},
+		"there is none to leave": {fixed.Leaves(now, 0, 0) + threeSpends().Leaves(now, 0, 0), 0},
 
 		"soonest, if it may yet reset":   {full.Soonest(now, 60, 0, 30), 45},
 		"soonest, if it is seen to fade": {minute(window{Current: 60, Fades: true}).Soonest(now, 60, 0, 30), 75 * nearlyAll},
 		"soonest, windows ahead":         {fixed.Soonest(now, 60, 130, 1), 165},
-		"soonest, spans ahead":           {rolling().Soonest(now, 60, 130, 1), 165},
+		"soonest, spans ahead":           {threeSpends().Soonest(now, 60, 130, 1), 165},
 	} {
 		assert.InDelta(t, c.want, c.got.Seconds(), 1e-6, name)
 	}
