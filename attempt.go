@@ -164,8 +164,8 @@ func reportOn(resp *http.Response) (report, bool) {
 			return *r, true
 		}
 	}
-	if failure, ok := resp.Body.(*wire.Failure); ok {
-		if r, ok := failure.Note.(*report); ok {
+	if body, ok := resp.Body.(*wire.Body); ok && body.Failure() != nil {
+		if r, ok := body.Failure().Note.(*report); ok {
 			return *r, true
 		}
 	}
@@ -213,7 +213,7 @@ func (o outcome) setHeader(name, value string) {
 }
 
 // conclude tells of a call that is over: in its answer's headers and, if it has failed, in the log and in Stats.
-func (c *config) conclude(ctx context.Context, o outcome) {
+func (c *config) conclude(ctx context.Context, call *wire.Request, o outcome) {
 	p := o.progress
 	if o.resp != nil && p.waited >= time.Millisecond {
 		o.setHeader("Mistralrate-Waited", strconv.FormatFloat(p.waited.Seconds(), 'f', 3, 64))
@@ -226,17 +226,17 @@ func (c *config) conclude(ctx context.Context, o outcome) {
 	}
 	if o.failed() {
 		c.countFailure(ctx, o)
-	} else if o.resp != nil && o.Outcome.Accepted() && wire.IsStream(o.resp) {
-		c.countBreak(ctx, o)
+	} else if o.resp != nil && o.Outcome.Accepted() {
+		c.countBreak(ctx, call, o)
 	}
 }
 
 // countBreak counts the call as failed if its stream breaks on the way to the caller.
-func (c *config) countBreak(ctx context.Context, o outcome) {
+func (c *config) countBreak(ctx context.Context, call *wire.Request, o outcome) {
 	head := &http.Response{StatusCode: o.resp.StatusCode, Header: o.resp.Header.Clone()} // The caller may change its own.
-	wire.Watch(ctx, o.resp).OnEnd(func(end wire.End) {
-		if end.Err != nil && !errors.Is(ctx.Err(), context.Canceled) { // A caller may stop a stream on purpose.
-			o.Text = "a broken stream"
+	wire.Watch(ctx, call, o.resp).OnEnd(func(end wire.Result) {
+		if end.Ending == wire.Failed {
+			o.Text = describeBreak(end.Err)
 			c.countFailure(ctx, outcome{head, end.Err, o.report})
 		}
 	})

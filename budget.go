@@ -94,7 +94,7 @@ func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
 		return t.send(req, call, p).reported(req)
 	}
 	out := t.send(req, call, t.newProgress(req, call))
-	t.conclude(req.Context(), out)
+	t.conclude(req.Context(), call, out)
 	return out.resp, out.err
 }
 
@@ -127,7 +127,7 @@ func (t *throttle) admit(ctx context.Context, c quota.Call, choices []quota.Choi
 	if refused {
 		err = refusedError(model, refusal)
 	}
-	t.telemetry.Queued(ctx, model, wait.Took)
+	t.telemetry.Queued(ctx, model, c.Lane, wait.Took)
 	if wait.Took > 0 {
 		t.traceQueue(ctx, wait, err)
 	}
@@ -157,7 +157,7 @@ func (t *throttle) sendOn(lease *quota.Lease, req *http.Request, call *wire.Requ
 	if out.Outcome.Accepted() {
 		bill.Served(ctx, out.resp, out.Cost)
 		if t.store != nil {
-			wire.Watch(ctx, out.resp).OnClose(lease.AwaitSync)
+			wire.Watch(ctx, call, out.resp).OnClose(lease.AwaitSync)
 		}
 		return out
 	}

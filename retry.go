@@ -35,7 +35,7 @@ func (r *retrier) RoundTrip(req *http.Request) (*http.Response, error) {
 	loop := &retryLoop{retrier: r, call: call, progress: r.newProgress(req, call)}
 	loop.progress.retrying = true
 	out := loop.run(req)
-	r.conclude(req.Context(), out)
+	r.conclude(req.Context(), call, out)
 
 	retried := out.cause != "" && out.progress.attempts > 1
 	if out.resp != nil && out.resp.StatusCode >= http.StatusBadRequest && (retried || out.hopeless) {

@@ -13,6 +13,7 @@ import (
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/propagation"
 	"go.opentelemetry.io/otel/trace"
+	"go.opentelemetry.io/otel/trace/noop"
 
 	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/telemetry"
@@ -34,57 +35,55 @@ func traceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 }
 
 // start spares a program that has no tracer the cost of describing its calls.
-func (t *callTracer) start(req *http.Request, call *wire.Request) (ctx context.Context, span trace.Span) {
-	attributes := func() []attribute.KeyValue {
-		return telemetry.RequestAttributes(call, req.URL, tenantOf(req.Context()))
+func (t *callTracer) start(req *http.Request, call *wire.Request) (context.Context, trace.Span) {
+	if !t.silent.Load() { // Samplers see only what is given at the start.
+		return t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan[0], trace.WithAttributes(callAttributes(req, call)...))
 	}
-	if t.silent.Load() {
-		if ctx, span = t.tracer.Start(req.Context(), call.Operation, clientSpan...); span.IsRecording() {
-			span.SetName(callSpanName(req, call))
-			span.SetAttributes(attributes()...)
-		}
-	} else { // samplers see only what is given at the start
-		ctx, span = t.tracer.Start(req.Context(), callSpanName(req, call), clientSpan[0], trace.WithAttributes(attributes()...))
+	ctx, span := t.tracer.Start(req.Context(), call.Operation, clientSpan...)
+	if span.IsRecording() {
+		span.SetName(callSpanName(req, call))
+		span.SetAttributes(callAttributes(req, call)...)
 	}
-	t.silent.Store(!span.SpanContext().IsValid())
 	return ctx, span
 }
 
 func (t *callTracer) RoundTrip(req *http.Request) (*http.Response, error) {
-	start := time.Now()
+	began := time.Now()
 	req, call, err := wire.Inspect(req)
 	if err != nil {
 		return nil, err
 	}
 	ctx, span := t.start(req, call)
-	measured := call.Operation != "" && t.telemetry.MeasuresCalls(ctx)
-	if span.SpanContext().IsValid() {
+	traced := span.SpanContext().IsValid()
+	t.silent.Store(!traced)
+	if traced {
 		req = req.WithContext(ctx)
 	}
+	measured := call.Operation != "" && t.telemetry.MeasuresCalls(ctx)
 	resp, err := t.next.RoundTrip(req)
 	if !span.IsRecording() && !measured {
 		span.End()
 		return resp, err
 	}
 
-	streamed := call.Stream || resp != nil && wire.IsStream(resp)
-	whenDone(ctx, call, resp, err, func(end wire.End, failure string) {
+	e := &telemetry.Exchange{Call: call, URL: req.URL, Began: began}
+	whenDone(ctx, e, resp, err, func() {
 		if call.Operation == "" {
-			endHTTPSpan(span, failure)
+			endSpan(span, httpErrorType(e.ErrorType))
 			return
 		}
-		firstChunk := time.Duration(-1) // none
-		if streamed && !end.FirstByte.IsZero() {
-			firstChunk = end.FirstByte.Sub(start)
-			span.SetAttributes(telemetry.KeyFirstChunk.Float64(firstChunk.Seconds()))
-		}
-		span.SetAttributes(telemetry.ResultAttributes(end.Result)...)
 		if measured {
-			t.telemetry.RecordCall(ctx, call, req.URL, end, failure, time.Since(start), firstChunk)
+			t.telemetry.RecordCall(ctx, e)
 		}
-		endSpan(span, failure)
+		span.SetAttributes(telemetry.ResultAttributes(e)...)
+		endSpan(span, e.ErrorType)
 	})
 	return resp, err
+}
+
+func callAttributes(req *http.Request, call *wire.Request) []attribute.KeyValue {
+	ctx := req.Context()
+	return telemetry.RequestAttributes(call, req.URL, tenantOf(ctx), laneOf(ctx))
 }
 
 func callSpanName(req *http.Request, call *wire.Request) string {
@@ -107,12 +106,24 @@ func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
 	return &attemptTracer{c, next}
 }
 
+// start begins no span under a call that has been found to have no trace.
+func (t *attemptTracer) start(req *http.Request) (context.Context, trace.Span) {
+	ctx := req.Context()
+	if t.tracesCalls && !trace.SpanContextFromContext(ctx).IsValid() {
+		return ctx, noSpan
+	}
+	return t.tracer.Start(ctx, telemetry.MethodOf(req), clientSpan...)
+}
+
+var noSpan trace.Span = noop.Span{}
+
 func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
-	if untraced := t.tracesCalls && !trace.SpanContextFromContext(req.Context()).IsValid(); untraced || req.URL == nil {
+	if req.URL == nil {
 		return t.next.RoundTrip(req)
 	}
-	ctx, span := t.tracer.Start(req.Context(), telemetry.MethodOf(req), clientSpan...)
-	if !span.IsRecording() {
+	ctx, span := t.start(req)
+	measured := t.telemetry.MeasuresAttempts(ctx)
+	if !span.IsRecording() && !measured {
 		defer span.End()
 		return t.next.RoundTrip(propagate(ctx, req))
 	}
@@ -121,13 +132,28 @@ func (t *attemptTracer) RoundTrip(req *http.Request) (*http.Response, error) {
 		endSpan(span, errorType(ctx, nil, err))
 		return nil, err
 	}
-	p, _ := progressOf(ctx, call)
-	span.SetAttributes(telemetry.AttemptAttributes(req, p.attempts)...)
+	if span.IsRecording() {
+		p, _ := progressOf(ctx, call)
+		span.SetAttributes(telemetry.AttemptAttributes(req, p.attempts)...)
+	}
+
+	e := &telemetry.Exchange{Call: call, URL: req.URL, Began: time.Now()}
+	method := telemetry.MethodOf(req)
 	resp, err := t.next.RoundTrip(propagate(ctx, req))
+	status := 0
 	if resp != nil {
+		status = resp.StatusCode
+	}
+	if resp != nil && span.IsRecording() {
 		span.SetAttributes(telemetry.ResponseAttributes(resp, readHeaders(resp.Header, wire.Route{}).readings)...)
 	}
-	whenDone(ctx, call, resp, err, func(_ wire.End, failure string) { endHTTPSpan(span, failure) })
+	whenDone(ctx, e, resp, err, func() {
+		e.ErrorType = httpErrorType(e.ErrorType)
+		if measured {
+			t.telemetry.RecordAttempt(ctx, e, method, status)
+		}
+		endSpan(span, e.ErrorType)
+	})
 	return resp, err
 }
 
@@ -141,32 +167,33 @@ func propagate(ctx context.Context, req *http.Request) *http.Request {
 		propagator = propagation.TraceContext{}
 	}
 	req = req.WithContext(ctx)
-	if req.Header = req.Header.Clone(); req.Header == nil {
+	req.Header = req.Header.Clone()
+	if req.Header == nil {
 		req.Header = http.Header{}
 	}
 	propagator.Inject(ctx, propagation.HeaderCarrier(req.Header))
 	return req
 }
 
-// whenDone calls done once: at the end of a successful response's body, and
-// otherwise now, since SDKs leave error bodies unclosed.
-func whenDone(ctx context.Context, call *wire.Request, resp *http.Response, err error, done func(end wire.End, failure string)) {
+// whenDone notes in e how it has ended, and then calls done. That is at the end of
+// a successful response's body, and otherwise now, since SDKs leave other bodies unclosed.
+func whenDone(ctx context.Context, e *telemetry.Exchange, resp *http.Response, err error, done func()) {
 	if err != nil || resp == nil {
-		done(wire.End{}, errorType(ctx, nil, err))
+		e.ErrorType = errorType(ctx, nil, err)
+		done()
 		return
 	}
-	if failure := wire.ReadAhead(ctx, call, resp); failure != nil || resp.StatusCode >= http.StatusMultipleChoices {
-		done(wire.End{}, errorType(ctx, failure, nil))
+	body := wire.Watch(ctx, e.Call, resp)
+	if body.Failure() != nil || resp.StatusCode >= http.StatusMultipleChoices {
+		e.ErrorType = errorType(ctx, body.Failure(), nil)
+		done()
 		return
 	}
-	body := wire.Watch(ctx, resp)
-	body.WantDetails()
-	body.OnEnd(func(end wire.End) {
-		failure := errorType(ctx, nil, end.Err)
-		if end.Failed {
-			failure = "stream_error"
-		}
-		done(end, failure)
+	e.Streamed = e.Call.Stream || wire.IsStream(resp)
+	body.OnEnd(func(result wire.Result) {
+		e.Result = result
+		e.ErrorType = errorType(ctx, nil, result.Err)
+		done()
 	})
 }
 
@@ -176,19 +203,26 @@ const canceled = "canceled"
 // errorType names a failed answer or an error without its text, which may quote
 // a URL or a prompt. It is empty if there is neither.
 func errorType(ctx context.Context, failure *wire.Failure, err error) string {
-	if failure != nil && err == nil {
-		if err = failure.Err; err == nil {
-			return strconv.Itoa(failure.Status)
-		}
+	if err == nil && failure == nil {
+		return ""
 	}
-	if err != nil && errors.Is(err, context.Cause(ctx)) && !errors.Is(err, ctx.Err()) {
+	if err == nil && failure.Err == nil {
+		return strconv.Itoa(failure.Status)
+	}
+	if err == nil {
+		err = failure.Err
+	}
+	if errors.Is(err, context.Cause(ctx)) && !errors.Is(err, ctx.Err()) {
 		err = ctx.Err() // net/http returns the cause that the caller gave, in place of a cancel or a timeout.
 	}
-	switch refusal, refused := errors.AsType[*RefusedError](err); {
-	case err == nil:
-		return ""
-	case refused:
+	if refusal, refused := errors.AsType[*RefusedError](err); refused {
 		return string(refusal.Reason)
+	}
+	switch {
+	case errors.Is(err, wire.ErrReported):
+		return "stream_error"
+	case errors.Is(err, wire.ErrUnfinished):
+		return "unfinished"
 	case errors.Is(err, ErrStalled):
 		return causeStall
 	case errors.Is(err, context.Canceled):
@@ -199,20 +233,33 @@ func errorType(ctx context.Context, failure *wire.Failure, err error) string {
 	return telemetry.TypeOf(receive(nil, err).err)
 }
 
-func endSpan(span trace.Span, failure string) {
-	if failure != "" {
-		span.SetAttributes(telemetry.KeyErrorType.String(failure))
-		span.SetStatus(codes.Error, failure)
+// describeBreak words the error of an answer that had begun well, for the log and Stats.
+func describeBreak(err error) string {
+	switch {
+	case errors.Is(err, wire.ErrReported):
+		return "an error in the answer"
+	case errors.Is(err, wire.ErrUnfinished):
+		return "an unfinished answer"
+	case errors.Is(err, ErrStalled):
+		return "a stall"
 	}
-	span.End()
+	return "a broken answer"
 }
 
-// endHTTPSpan takes a caller's cancel for no error, as HTTP's conventions do.
-func endHTTPSpan(span trace.Span, failure string) {
-	if failure == canceled {
-		failure = ""
+// httpErrorType takes a caller's cancel for no error, as HTTP's conventions do.
+func httpErrorType(errorType string) string {
+	if errorType == canceled {
+		return ""
 	}
-	endSpan(span, failure)
+	return errorType
+}
+
+func endSpan(span trace.Span, errorType string) {
+	if errorType != "" {
+		span.SetAttributes(telemetry.KeyErrorType.String(errorType))
+		span.SetStatus(codes.Error, errorType)
+	}
+	span.End()
 }
 
 // traceQueue records a wait that is over: only then is it known to have been one.

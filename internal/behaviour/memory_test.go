@@ -59,11 +59,16 @@ func TestMemoryOfAGigabyteUpload(t *testing.T) {
 
 func TestMemoryOfAGigabyteStream(t *testing.T) {
 	skipIfShort(t)
-	for name, fill := range map[string]string{"one event": "x", "many events": `data: {"finish_reason":null,"usage":null,"text":"` + strings.Repeat("x", 200) + "\"}\n\n"} {
+	const usage = `"usage":{"total_tokens":7}}`
+	for name, c := range map[string]struct{ head, fill, tail string }{
+		"one event":   {`data: {"text":"`, "x", `",` + usage},
+		"one answer":  {`{"data":[[`, "0.5,", `0]],` + usage},
+		"many events": {"", `data: {"finish_reason":null,"usage":null,"text":"` + strings.Repeat("x", 203) + "\"}\n\n", `data: {` + usage},
+	} {
 		t.Run(name, func(t *testing.T) {
 			provider, _ := tracing(t)
 			transport := mistralrate.NewTransport(roundTripFunc(func(*http.Request) (*http.Response, error) {
-				return &http.Response{StatusCode: http.StatusOK, Body: gigabyte("", fill, `data: {"usage":{"total_tokens":7}}`)}, nil
+				return &http.Response{StatusCode: http.StatusOK, Body: gigabyte(c.head, c.fill, c.tail)}, nil
 			}), provider)
 			assertAllocatesLittle(t, func() {
 				resp, err := transport.RoundTrip(chat(t.Context(), "m"))

@@ -36,6 +36,8 @@ func metering(t *testing.T) (mistralrate.Option, func() map[string]float64) {
 			switch d := m.Data.(type) {
 			case metricdata.Sum[int64]:
 				addPoints(d.DataPoints, add)
+			case metricdata.Sum[float64]:
+				addPoints(d.DataPoints, add)
 			case metricdata.Gauge[int64]:
 				addPoints(d.DataPoints, add)
 			case metricdata.Gauge[float64]:
@@ -76,7 +78,8 @@ func TestMetrics(t *testing.T) {
 			"gen_ai.client.token.usage m input": 1, "gen_ai.client.token.usage m output": 39,
 			"gen_ai.client.operation.duration m": 5, "gen_ai.client.operation.duration m deadline": 0,
 			"gen_ai.client.operation.time_to_first_chunk m": 5,
-			"mistralrate.queue.wait m":                      3, "mistralrate.queue.depth m": 3, "mistralrate.in_flight m": 0,
+			"http.client.request.duration m":                0, "http.client.request.duration m 429": 0,
+			"mistralrate.queue.wait m": 3, "mistralrate.queue.depth m": 3, "mistralrate.in_flight m": 0,
 			"mistralrate.retries m quota": 1, "mistralrate.rate_limited m quota": 1, "mistralrate.refusals m deadline": 1,
 			"mistralrate.quota.limit m learnt": 60, "mistralrate.quota.remaining m learnt": 50,
 			"mistralrate.quota.limit m configured": 0.2, "mistralrate.quota.remaining m configured": 0,

@@ -92,16 +92,3 @@ func TestAStandingBacklogIsLoggedNowAndThen(t *testing.T) {
 		assert.Regexp(t, `backlog" model=m queued=1[36]\d .*expected_wait=2m`, log.String())
 	})
 }
-
-func TestAStreamThatBreaksLaterIsAFailedCall(t *testing.T) {
-	for end, failed := range map[error]int{io.EOF: 0, io.ErrUnexpectedEOF: 1} {
-		simulate(t, end.Error(), func(t *testing.T) {
-			logger, log := logging()
-			base, _ := firstThen("text/event-stream", trickling(end, 0, time.Second), step{})
-			transport := mistralrate.NewTransport(base, logger)
-			do(transport, chat(t.Context(), "m"))
-			assert.EqualValues(t, failed, onlyQuota(t, transport).Failed)
-			assert.Equal(t, failed, strings.Count(log.String(), "call failed"))
-		})
-	}
-}

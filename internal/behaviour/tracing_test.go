@@ -68,7 +68,7 @@ func TestTheTraceOfAQueuedRetriedStream(t *testing.T) {
 			"gen_ai.request.model": "m", "gen_ai.request.stream": "true", "gen_ai.request.max_tokens": "9",
 			"gen_ai.response.model": "m", "gen_ai.response.id": "fake-2", "gen_ai.response.finish_reasons": `["stop"]`,
 			"gen_ai.usage.input_tokens": "20", "gen_ai.usage.output_tokens": "3", "gen_ai.usage.cache_read.input_tokens": "5",
-			"gen_ai.response.time_to_first_chunk": "6",
+			"gen_ai.response.time_to_first_chunk": "6", "mistralrate.priority": "normal",
 		}, texts(call.Attributes()))
 
 		for _, child := range ended[:4] {
@@ -224,7 +224,7 @@ func TestAConversationsErrorEventFailsItsSpan(t *testing.T) {
 		`{"type":"message.output.delta","content":"` + failure + `"}`: "",
 	} {
 		provider, spans := tracing(t)
-		base := script(step{headers: "content-type: text/event-stream", body: event + "data: " + data + "\n\n"})
+		base := script(step{headers: "content-type: text/event-stream", body: event + "data: " + data + "\n\n" + conversationDone})
 		succeed(t, mistralrate.NewTransport(base, provider), post(t.Context(), host+"/v1/conversations/c1", `{"inputs":"hi","stream":true}`))
 		got := texts(last(spans).Attributes())
 		assert.Equal(t, want, got["error.type"])

@@ -129,11 +129,11 @@ func (b Bill) Served(ctx context.Context, resp *http.Response, price int64) {
 		return
 	}
 	b.book.keys.Set(b.from, keyAccepted)
-	body := wire.Watch(ctx, resp)
+	body := wire.Watch(ctx, b.call, resp)
 	if b.call.Agentic {
 		b.learnModel(body)
 	}
-	body.OnEnd(func(end wire.End) { b.settle(price, end.Result) })
+	body.OnEnd(func(result wire.Result) { b.settle(price, result) })
 }
 
 // settle charges a served attempt by the best word that there is: the price in

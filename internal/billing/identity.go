@@ -75,7 +75,7 @@ func (b *Book) modelBehind(from caller, call *wire.Request) string {
 }
 
 // learnModel remembers the model behind the agent and conversations of the call and its response.
-func (b Bill) learnModel(body *wire.Watcher) {
+func (b Bill) learnModel(body *wire.Body) {
 	// A conversation stays on the quota that started it, whichever agent answers later.
 	call, known := b.call, b.call.Model
 	if call.Conversation != "" {
@@ -83,9 +83,9 @@ func (b Bill) learnModel(body *wire.Watcher) {
 	} else if b.book.configures(call.Agent) {
 		known = call.Agent
 	}
-	body.OnNames(func(conversation, answered string) {
-		for _, id := range [...]string{call.Agent, call.Conversation, conversation} {
-			if model := cmp.Or(known, answered, b.behind); id != "" && model != "" {
+	body.OnNames(func(names wire.Names) {
+		for _, id := range [...]string{call.Agent, call.Conversation, names.Conversation} {
+			if model := cmp.Or(known, names.Model, b.behind); id != "" && model != "" {
 				b.book.models.Set(stored{b.from.host, id}, strings.Clone(model))
 			}
 		}

@@ -32,14 +32,16 @@ func NewTracer(provider trace.TracerProvider) trace.Tracer {
 
 // The attributes that spans are given one at a time.
 const (
-	KeyReason     = attribute.Key("mistralrate.reason")
-	KeyFallback   = attribute.Key("mistralrate.fallback.model")
-	KeyErrorType  = semconv.ErrorTypeKey
-	KeyFirstChunk = semconv.GenAIResponseTimeToFirstChunkKey
+	KeyReason    = attribute.Key("mistralrate.reason")
+	KeyFallback  = attribute.Key("mistralrate.fallback.model")
+	KeyErrorType = semconv.ErrorTypeKey
 )
 
 const (
 	keyTenant        = attribute.Key("mistralrate.tenant")
+	keyPriority      = attribute.Key("mistralrate.priority")
+	keyPages         = attribute.Key("mistralrate.usage.ocr_pages")
+	keyAudioSeconds  = attribute.Key("mistralrate.usage.audio_seconds")
 	keyCause         = attribute.Key("mistralrate.cause")
 	keyResource      = attribute.Key("mistralrate.resource")
 	keyWindow        = attribute.Key("mistralrate.window")
@@ -48,6 +50,7 @@ const (
 	keyModel         = semconv.GenAIRequestModelKey
 	keyResponseModel = semconv.GenAIResponseModelKey
 	keyServer        = semconv.ServerAddressKey
+	keyStatus        = semconv.HTTPResponseStatusCodeKey
 	keyPort          = semconv.ServerPortKey
 
 	// remainingPrefix is followed by the resource and the window.
@@ -59,6 +62,13 @@ var (
 	outputTokens = semconv.GenAITokenTypeOutput
 )
 
+// priorities names the priority of each lane of a queue.
+var priorities = [ledger.Lanes]attribute.KeyValue{
+	keyPriority.String("high"),
+	keyPriority.String("normal"),
+	keyPriority.String("low"),
+}
+
 func operationAttributes(call *wire.Request) []attribute.KeyValue {
 	attrs := append(make([]attribute.KeyValue, 0, 8), semconv.GenAIProviderNameMistralAI)
 	if call.Operation != "" {
@@ -68,8 +78,9 @@ func operationAttributes(call *wire.Request) []attribute.KeyValue {
 }
 
 // RequestAttributes describe a call as it starts.
-func RequestAttributes(call *wire.Request, u *url.URL, tenant string) []attribute.KeyValue {
+func RequestAttributes(call *wire.Request, u *url.URL, tenant string, lane int) []attribute.KeyValue {
 	attrs := appendServer(operationAttributes(call), u)
+	attrs = append(attrs, priorities[lane])
 	if call.Model != "" {
 		attrs = append(attrs, keyModel.String(call.Model))
 	}
@@ -88,6 +99,9 @@ func RequestAttributes(call *wire.Request, u *url.URL, tenant string) []attribut
 	if call.Seeded {
 		attrs = append(attrs, semconv.GenAIRequestSeedKey.Int64(call.Seed))
 	}
+	if call.Output != "" {
+		attrs = append(attrs, semconv.GenAIOutputTypeKey.String(call.Output))
+	}
 	if call.Conversation != "" {
 		attrs = append(attrs, semconv.GenAIConversationID(call.Conversation))
 	}
@@ -97,23 +111,43 @@ func RequestAttributes(call *wire.Request, u *url.URL, tenant string) []attribut
 	return attrs
 }
 
-// ResultAttributes describe a call whose answer has been read.
-func ResultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
+// ResultAttributes describe a call that is over.
+func ResultAttributes(e *Exchange) []attribute.KeyValue {
+	r := &e.Result
+	attrs := make([]attribute.KeyValue, 0, 8)
 	if r.ID != "" {
 		attrs = append(attrs, semconv.GenAIResponseID(r.ID))
 	}
 	if r.Model != "" {
 		attrs = append(attrs, keyResponseModel.String(r.Model))
 	}
+	if r.Conversation != "" { // A restart answers with a new id, which takes the place of the request's.
+		attrs = append(attrs, semconv.GenAIConversationID(r.Conversation))
+	}
 	if len(r.FinishReasons) > 0 {
 		attrs = append(attrs, semconv.GenAIResponseFinishReasons(r.FinishReasons...))
 	}
-	if r.Reported {
-		attrs = append(attrs, semconv.GenAIUsageInputTokensKey.Int64(r.Input()), semconv.GenAIUsageOutputTokensKey.Int64(r.Output),
-			semconv.GenAIUsageCacheReadInputTokensKey.Int64(r.Cached))
+	if firstChunk, ok := e.FirstChunk(); ok {
+		attrs = append(attrs, semconv.GenAIResponseTimeToFirstChunkKey.Float64(firstChunk.Seconds()))
 	}
-	if r.Reasoning > 0 {
-		attrs = append(attrs, semconv.GenAIUsageReasoningOutputTokensKey.Int64(r.Reasoning))
+	return appendUsage(attrs, r.Usage)
+}
+
+func appendUsage(attrs []attribute.KeyValue, u wire.Usage) []attribute.KeyValue {
+	if u.Reported {
+		attrs = append(attrs,
+			semconv.GenAIUsageInputTokensKey.Int64(u.Input()),
+			semconv.GenAIUsageOutputTokensKey.Int64(u.Output),
+			semconv.GenAIUsageCacheReadInputTokensKey.Int64(u.Cached))
+	}
+	if u.Reasoning > 0 {
+		attrs = append(attrs, semconv.GenAIUsageReasoningOutputTokensKey.Int64(u.Reasoning))
+	}
+	if u.Pages > 0 {
+		attrs = append(attrs, keyPages.Int64(u.Pages))
+	}
+	if u.AudioSeconds > 0 {
+		attrs = append(attrs, keyAudioSeconds.Float64(u.AudioSeconds))
 	}
 	return attrs
 }
@@ -122,11 +156,12 @@ func ResultAttributes(r wire.Result) (attrs []attribute.KeyValue) {
 func AttemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
 	// The query and the user may hold a key.
 	bare := url.URL{Scheme: req.URL.Scheme, Host: req.URL.Host, Path: req.URL.Path}
-	attrs := appendServer(append(make([]attribute.KeyValue, 0, 6), semconv.URLFull(bare.String())), req.URL)
-	if method := MethodOf(req); method == unknownMethod {
-		attrs = append(attrs, semconv.HTTPRequestMethodOther, semconv.HTTPRequestMethodOriginal(wire.CleanName(req.Method)))
-	} else {
-		attrs = append(attrs, semconv.HTTPRequestMethodKey.String(method))
+	method := MethodOf(req)
+	attrs := make([]attribute.KeyValue, 0, 6)
+	attrs = append(attrs, semconv.URLFull(bare.String()), methodAttribute(method))
+	attrs = appendServer(attrs, req.URL)
+	if method == unknownMethod {
+		attrs = append(attrs, semconv.HTTPRequestMethodOriginal(wire.CleanName(req.Method)))
 	}
 	if resends > 0 {
 		attrs = append(attrs, semconv.HTTPRequestResendCount(resends))
@@ -134,9 +169,16 @@ func AttemptAttributes(req *http.Request, resends int) []attribute.KeyValue {
 	return attrs
 }
 
+func methodAttribute(method string) attribute.KeyValue {
+	if method == unknownMethod {
+		return semconv.HTTPRequestMethodOther
+	}
+	return semconv.HTTPRequestMethodKey.String(method)
+}
+
 // ResponseAttributes describe the head of an attempt's answer, which has those readings.
 func ResponseAttributes(resp *http.Response, readings []ledger.Reading) []attribute.KeyValue {
-	attrs := []attribute.KeyValue{semconv.HTTPResponseStatusCode(resp.StatusCode)}
+	attrs := []attribute.KeyValue{keyStatus.Int(resp.StatusCode)}
 	if id := correlationID(resp); id != "" {
 		attrs = append(attrs, keyCorrelationID.String(id))
 	}

@@ -26,9 +26,9 @@ func NewRecorder(provider metric.MeterProvider, to *slog.Logger) *Recorder {
 }
 
 // Queued records an attempt's time in the queue, be it none.
-func (r *Recorder) Queued(ctx context.Context, model string, waited time.Duration) {
+func (r *Recorder) Queued(ctx context.Context, model string, lane int, waited time.Duration) {
 	if r.queueWait.Enabled(ctx) {
-		r.queueWait.Record(ctx, waited.Seconds(), metric.WithAttributes(r.labels.of(keyModel, model)))
+		r.queueWait.Record(ctx, waited.Seconds(), metric.WithAttributes(r.labels.of(keyModel, model), priorities[lane]))
 	}
 }
 

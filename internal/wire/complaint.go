@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"bytes"
 	"net/http"
 	"slices"
 	"strings"
@@ -21,84 +20,87 @@ const (
 	Money                 // a balance or a spending limit, perhaps of one user behind a gateway
 )
 
-// Complaint reads the body for what it blames.
-func (f *Failure) Complaint() Complaint {
-	if f.object != nil {
-		return complaintOf(errorIn(f.object))
+// How hosts word their complaints, in lower case and with spaces for underscores.
+var (
+	moneyPhrases = []string{
+		"insufficient quota", "insufficient credit", "insufficient balance",
+		"budget exceeded", "budget has been exceeded",
+		"spending limit", "spend limit", "spending cap",
 	}
-	return complaintOf(errorIn(f.Head()))
+	capacityPhrases = []string{"capacity", "resource exhausted", "high demand", "overloaded"}
+	capacityCodes   = []string{"3505", "3810"}
+	builtInTools    = []string{"web-search", "code-interpreter", "image-generation", "document-library"}
+)
+
+// Complaint reads the body for what it blames.
+func (f *Failure) Complaint() Complaint { return complaintOf(f.errorObject()) }
+
+// errorObject returns the object that describes the failure.
+func (f *Failure) errorObject() gjson.Result {
+	if f.object != nil {
+		return errorIn(f.object)
+	}
+	return errorIn(f.Head())
 }
 
-// errorIn returns the object that describes the error in body. Gateways nest it, and Vertex AI may list it.
+// errorIn returns the object that describes the error in body. Gateways nest it.
 func errorIn(body []byte) gjson.Result {
-	e := gjson.ParseBytes(body)
-	if e.IsArray() {
-		e = e.Get("0")
-	}
-	if inner := e.Get("error"); inner.IsObject() {
+	outer := firstIfList(gjson.ParseBytes(body))
+	if inner := outer.Get("error"); inner.IsObject() {
 		return inner
 	}
-	return e
+	return outer
 }
 
-func complaintOf(e gjson.Result) Complaint {
+// wordsOf joins all that an error object says, in lower case and with spaces for underscores.
+func wordsOf(object gjson.Result) string {
 	var words strings.Builder
 	for _, key := range [...]string{"code", "type", "message", "detail", "error"} {
-		words.WriteString(e.Get(key).String() + " ")
+		words.WriteString(object.Get(key).String() + " ")
 	}
-	code, text := e.Get("code").String(), strings.ReplaceAll(strings.ToLower(words.String()), "_", " ")
-	says := func(phrases ...string) bool {
-		return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(text, phrase) })
-	}
+	return strings.ReplaceAll(strings.ToLower(words.String()), "_", " ")
+}
+
+func complaintOf(object gjson.Result) Complaint {
+	words := wordsOf(object)
 	switch {
-	case says("insufficient quota", "budget exceeded", "budget has been exceeded", "spending limit", "spend limit", "spending cap", "insufficient credit", "insufficient balance"):
+	case containsAny(words, moneyPhrases):
 		return Money
-	case says("quota exceeded"): // Vertex AI calls this an exhausted resource too.
-	case code == "3505" || code == "3810" || says("capacity", "resource exhausted", "high demand", "overloaded"):
+	case strings.Contains(words, "quota exceeded"): // Vertex AI calls this an exhausted resource too.
+		return Unspecified
+	case containsAny(words, capacityPhrases), slices.Contains(capacityCodes, object.Get("code").String()):
 		return Capacity
-	case NamesTool(text):
+	case NamesTool(words):
 		return ToolLimit
-	case says("requests rate limit"):
+	case strings.Contains(words, "requests rate limit"):
 		return RequestRate
 	}
 	return Unspecified
 }
 
-// NamesTool reports whether text names one of the built-in tools.
-func NamesTool(text string) bool {
-	text = strings.ReplaceAll(strings.ReplaceAll(text, "_", "-"), " ", "-")
-	for _, tool := range [...]string{"web-search", "code-interpreter", "image-generation", "document-library"} {
-		if strings.Contains(text, tool) {
-			return true
-		}
-	}
-	return false
+func containsAny(text string, phrases []string) bool {
+	return slices.ContainsFunc(phrases, func(phrase string) bool { return strings.Contains(text, phrase) })
 }
 
-// statusOfError returns the status that content stands for if it is an error object, and otherwise zero.
-func statusOfError(content []byte) int {
-	if len(content) > maxFailure || !bytes.Contains(content, []byte(`error"`)) {
-		return 0
-	}
-	body := gjson.ParseBytes(content)
-	if body.IsArray() {
-		body = body.Get("0")
-	}
-	inner, kind := body.Get("error"), body.Get("type").Str
-	if len(inner.Map()) == 0 && inner.Str == "" && body.Get("object").Str != "error" && kind != "conversation.response.error" {
-		return 0
-	}
-	if body.Get("usage.completion_tokens").Int() > 0 {
-		return 0 // The model has run, so it is an answer that ended badly.
-	}
-	e := errorIn(content)
+// NamesTool reports whether text names one of the built-in tools.
+func NamesTool(text string) bool {
+	text = strings.ReplaceAll(text, "_", "-")
+	text = strings.ReplaceAll(text, " ", "-")
+	return containsAny(text, builtInTools)
+}
+
+// statusOfError returns the status that the error in the body of a 200 stands for.
+func statusOfError(body []byte) int {
+	const highestStatus = 599
+	object := errorIn(body)
 	for _, key := range [...]string{"code", "status", "status_code", "raw_status_code"} {
-		if status := e.Get(key).Int(); status >= http.StatusBadRequest && status < 600 {
+		if status := object.Get(key).Int(); status >= http.StatusBadRequest && status <= highestStatus {
 			return int(status)
 		}
 	}
-	switch kind := e.Get("type").Str + e.Get("code").Str; {
-	case complaintOf(e) != Unspecified || strings.Contains(kind, "rate_limit"):
+	kind := object.Get("type").Str + object.Get("code").Str
+	switch {
+	case complaintOf(object) != Unspecified, strings.Contains(kind, "rate_limit"):
 		return http.StatusTooManyRequests
 	case strings.Contains(kind, "invalid"):
 		return http.StatusBadRequest

@@ -2,11 +2,7 @@ package wire
 
 import (
 	"bytes"
-	"context"
-	"errors"
 	"io"
-	"net/http"
-	"sync"
 	"time"
 )
 
@@ -16,79 +12,56 @@ const (
 	failurePatience = time.Second
 )
 
-// A Failure is the body of an answer that has failed. It is read ahead so that the
-// connection is free even if nobody closes it, and so that it can be
-// classified; its reader still gets every byte.
+// A Failure is a response that brought no answer: it has an error's status, or is a 200
+// with an error or nothing in it. Its body is read ahead, so that it can be classified,
+// and so that the connection is free even if nobody closes it.
 type Failure struct {
-	Status int    // the response's, or the one that the body of a 200 names
-	Err    error  // in place of a status, why a 200 brought no content
-	Note   any    // what one layer has to tell the next of it, in a type that this package cannot know
-	object []byte // the error that a 200 holds
+	Status int   // the response's, or the one that the body of a 200 names
+	Err    error // in place of a status, why a 200 brought no content
+	Note   any   // what one layer has to tell the next of it, in a type that this package cannot know
 
-	sentWith  int // the response's status when it was read
-	closeBody func() error
-	encoding  string
-	filled    chan struct{} // closed once the fields below are set
-	head      []byte
-	whole     bool
-	reader    io.Reader
+	object []byte // the error that a 200 holds
+	body   *Body
+	filled chan struct{} // closed once the body has been read ahead
 }
 
-// readFailure makes resp's body a Failure, of which so many bytes are read ahead.
-func readFailure(ctx context.Context, resp *http.Response, ahead int64) *Failure {
-	body := resp.Body
-	if body == nil {
-		body = http.NoBody
+// fail ends the body in f, and reads the rest of it ahead.
+func (b *Body) fail(f *Failure) {
+	if b.stopWatch != nil {
+		b.stopWatch()
 	}
-	f := &Failure{Status: resp.StatusCode, sentWith: resp.StatusCode, closeBody: sync.OnceValue(body.Close), encoding: encodingOf(resp.Header), filled: make(chan struct{})}
-	resp.Body = f
-	go f.fill(body, ahead)
+	staysOpen := b.content.format == declaredEvents && b.content.hasBegun() && b.ahead.err == nil
+	b.mu.Lock()
+	b.state = ended
+	b.content.result = Result{Ending: Failed, Err: f.Err}
+	b.mu.Unlock()
+	b.failure = f
+	f.body = b
+	f.filled = make(chan struct{})
 
+	if staysOpen { // Its caller must not wait for more.
+		close(f.filled)
+		return
+	}
+	go f.fill()
 	patience := time.NewTimer(failurePatience)
 	defer patience.Stop()
 	select {
 	case <-f.filled:
 	case <-patience.C:
-	case <-ctx.Done():
+	case <-b.ctx.Done():
 	}
-	return f
 }
 
-func (f *Failure) fill(body io.Reader, ahead int64) {
+func (f *Failure) fill() {
 	defer close(f.filled)
-	var head bytes.Buffer
-	_, err := io.CopyN(&head, body, ahead)
-	f.head, f.whole = head.Bytes(), errors.Is(err, io.EOF)
-	if err != nil {
-		_ = f.closeBody()
-		body = failingReader{err}
+	b := f.body
+	for more := true; more; {
+		_, more = b.ahead.fill(b.source, maxFailure, nil)
 	}
-	f.reader = io.MultiReader(&head, body)
-}
-
-func (f *Failure) Read(p []byte) (int, error) {
-	<-f.filled
-	return f.reader.Read(p)
-}
-
-// Close closes the underlying body, which ends a read-ahead that has stalled.
-func (f *Failure) Close() error { return f.closeBody() }
-
-// Release frees the connection of a body that is to be kept through a wait.
-// What has been read ahead can still be read.
-func (f *Failure) Release() {
-	if !f.isFilled() || !f.whole {
-		_ = f.Close()
+	if b.ahead.err != nil {
+		_ = b.closeSource()
 	}
-}
-
-// Head returns a copy of what has been read ahead, decompressed. It is empty if the body has stalled.
-func (f *Failure) Head() []byte {
-	var plain bytes.Buffer
-	if f.isFilled() {
-		inflate(&plain, f.head, f.encoding, maxFailure)
-	}
-	return plain.Bytes()
 }
 
 func (f *Failure) isFilled() bool {
@@ -100,6 +73,31 @@ func (f *Failure) isFilled() bool {
 	}
 }
 
-type failingReader struct{ err error }
+// readFailure is Read for the body of a failure.
+func (b *Body) readFailure(p []byte) (int, error) {
+	<-b.failure.filled
+	if b.ahead.hasUnread() {
+		return b.ahead.read(p), nil
+	}
+	if b.ahead.err != nil {
+		return 0, b.ahead.err
+	}
+	return b.source.Read(p)
+}
 
-func (r failingReader) Read([]byte) (int, error) { return 0, r.err }
+// Release frees the connection of a body that is to be kept through a wait.
+// What has been read ahead can still be read.
+func (f *Failure) Release() { _ = f.body.closeSource() }
+
+// Head returns a copy of what has been read ahead, decompressed. It is empty if the body has stalled.
+func (f *Failure) Head() []byte {
+	if !f.isFilled() {
+		return nil
+	}
+	plain, err := inflate(bytes.NewReader(f.body.ahead.bytes), f.body.encoding)
+	if err != nil {
+		return nil
+	}
+	head, _ := io.ReadAll(io.LimitReader(plain, maxFailure)) // What came before an error will do.
+	return head
+}

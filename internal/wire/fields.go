@@ -6,7 +6,7 @@ import (
 	"strconv"
 )
 
-// Fields are the parts of a request body that bear on its cost.
+// Fields are the parts of a request body that bear on its cost, or that its span shows.
 type Fields struct {
 	Model     string
 	ModelAt   Span // of its JSON value, quotes included; zero unless that alone chooses the model
@@ -16,8 +16,9 @@ type Fields struct {
 	Choices   int64 // zero if absent
 	Seed      int64
 	Seeded    bool
-	Text      int64 // bytes of text, however they are escaped or spaced
-	Media     int   // images, recordings and documents
+	Output    string // "json" or "text", if the request names a response format
+	Text      int64  // bytes of text, however they are escaped or spaced
+	Media     int    // images, recordings and documents
 
 	// Hidden says that the prompt has tokens that the body does not show: a file
 	// or document, a stored history, an agent's instructions, what the server's
@@ -52,6 +53,7 @@ const (
 	choicesField
 	seedField
 	argsField
+	formatField
 	messagesField
 	promptField
 	inputField
@@ -80,6 +82,8 @@ func fieldOf(key []byte) field {
 		return seedField
 	case "completion_args":
 		return argsField
+	case "response_format":
+		return formatField
 	case "messages":
 		return messagesField
 	case "prompt":
@@ -106,11 +110,13 @@ func fieldOf(key []byte) field {
 
 // startSection notes a key of the outer object.
 func (s *scanner) startSection() {
-	s.section, s.inMessages = s.key, s.key == messagesField
+	s.section = s.key
+	s.inMessages = s.key == messagesField
 	switch s.key {
 	case messagesField:
 		s.messages.SetSeed(prefixSeed)
-		s.input, s.Prefixes = s.key, nil
+		s.input = s.key
+		s.Prefixes = nil
 	case promptField, inputField, documentField:
 		if s.input == otherField {
 			s.input = s.key
@@ -125,23 +131,55 @@ func (f *Fields) addPrefix(digest uint64) {
 	f.Prefixes = append(f.Prefixes, digest)
 }
 
-// readSetting takes the value that has just ended in the outer object, or in a conversation's arguments.
-func (s *scanner) readSetting() {
-	value, isString := s.decodedToken(), s.length > 0
+// amongSettings reports whether the scanner is in the outer object, or in a conversation's arguments.
+func (s *scanner) amongSettings() bool {
+	return s.depth == 1 || (s.depth == 2 && s.section == argsField)
+}
+
+// readValue takes the string, number or literal that has just ended under a key that matters.
+func (s *scanner) readValue() {
 	switch {
-	case s.key == modelField && isString:
-		s.Model, s.ModelAt = string(value), s.quoted
-	case s.key == agentField && isString:
-		s.Agent = string(value)
+	case s.depth == 1:
+		s.readOuterValue()
+	case s.amongSettings():
+		s.readSetting()
+	case s.depth == s.inFormat:
+		s.readFormat()
+	case s.section == toolsField:
+		s.readTool()
+	case s.key == fileField && s.hasString():
+		s.Hidden = true
+	}
+}
+
+// hasString reports whether the value is a string that is not empty.
+func (s *scanner) hasString() bool { return s.length > 0 }
+
+func (s *scanner) readOuterValue() {
+	switch {
+	case s.key == modelField && s.hasString():
+		s.Model = string(s.decodedToken())
+		s.ModelAt = s.quoted
+	case s.key == agentField && s.hasString():
+		s.Agent = string(s.decodedToken())
 	case s.key == streamField:
-		s.Stream = string(value) == "true"
-	case s.key == maxTokensField:
-		setCount(&s.MaxTokens, value, MaxCount)
+		s.Stream = string(s.token) == "true"
 	case s.key == choicesField:
-		setCount(&s.Choices, value, maxN)
-	case s.key == seedField:
-		if seed, err := strconv.ParseInt(string(value), 10, 64); err == nil {
-			s.Seed, s.Seeded = seed, true
+		setCount(&s.Choices, s.token, maxN)
+	default:
+		s.readSetting()
+	}
+}
+
+// readSetting takes a value that a conversation has among its arguments, and other calls in the outer object.
+func (s *scanner) readSetting() {
+	switch s.key {
+	case maxTokensField:
+		setCount(&s.MaxTokens, s.token, MaxCount)
+	case seedField:
+		if seed, err := strconv.ParseInt(string(s.token), 10, 64); err == nil {
+			s.Seed = seed
+			s.Seeded = true
 		}
 	}
 }
@@ -150,21 +188,54 @@ func (s *scanner) readSetting() {
 const maxN = 1 << 16
 
 func setCount(count *int64, value []byte, limit float64) {
-	if n, err := strconv.ParseFloat(string(value), 64); err == nil && n >= 1 && n < limit {
+	n, err := strconv.ParseFloat(string(value), 64)
+	if err == nil && n >= 1 && n < limit {
 		*count = int64(n)
 	}
 }
 
-// readTool takes the value that has just ended somewhere in the list of tools.
+func (s *scanner) readFormat() {
+	if s.key != typeField {
+		return
+	}
+	switch string(s.decodedToken()) {
+	case "json_object", "json_schema":
+		s.Output = "json"
+	case "text":
+		s.Output = "text"
+	}
+}
+
+// readTool takes a value somewhere in the list of tools.
 func (s *scanner) readTool() {
-	const toolDepth = 3 // what lies deeper is a function's schema
-	if s.depth != toolDepth || s.length == 0 || s.key != typeField && s.key != connectorField {
+	const toolDepth = 3 // What lies deeper is a function's schema.
+	if s.depth != toolDepth || !s.hasString() {
 		return
 	}
-	kind := string(s.decodedToken())
-	if s.key == typeField && kind == "function" { // the caller runs it
-		return
+	switch s.key {
+	case connectorField:
+		s.Hidden = true
+		s.acts = true
+	case typeField:
+		kind := string(s.decodedToken())
+		if kind == "function" { // The caller runs it.
+			return
+		}
+		s.Hidden = true
+		s.acts = s.acts || !NamesTool(kind) // A kind of tool that is not yet known may do anything.
 	}
-	// A kind of tool that is not yet known may do anything.
-	s.Hidden, s.acts = true, s.acts || s.key == connectorField || !NamesTool(kind)
+}
+
+// startsMedia reports whether the value that begins here is an image or the like.
+// A tool's schema may name a property so, which costs an allowance too many.
+func (s *scanner) startsMedia() bool {
+	isMedia := s.key == mediaField || s.key == documentURLField
+	return isMedia && s.inValue && s.inMedia == 0
+}
+
+func (s *scanner) countMedia() {
+	s.Media++
+	if s.key == documentURLField && s.section != toolsField {
+		s.Hidden = true // It may have any number of pages.
+	}
 }

@@ -22,10 +22,10 @@ const peekSize = 1 << 20
 
 // A payload is a request body that can be looked at and then sent.
 type payload struct {
-	held    heldReader // the caller's own bytes, if they are in memory; otherwise
-	chunks  [][]byte   // a copy of all of it, or of its start if rest is set
-	size    int64      // of held or chunks
-	rest    io.ReadCloser
+	held    heldReader    // the caller's own bytes, if they are in memory
+	chunks  [][]byte      // otherwise a copy of as much as has been read
+	size    int64         // of held or chunks
+	rest    io.ReadCloser // what has not been read; nil if all has
 	getBody func() (io.ReadCloser, error)
 }
 
@@ -33,17 +33,25 @@ func (p *payload) read(req *http.Request) error {
 	p.getBody = req.GetBody
 	err := p.take(req.Context(), req.Body, req.ContentLength)
 	// Some SDKs send a request again without rewinding its body.
-	if drained := p.rest == nil && (p.size == 0 || err == nil && p.size < req.ContentLength); drained && req.GetBody != nil {
-		var body io.ReadCloser
-		if body, err = req.GetBody(); err == nil {
-			err = p.take(req.Context(), body, req.ContentLength)
-		}
+	partlyDrained := err == nil && p.rest == nil && p.size < req.ContentLength
+	if req.GetBody != nil && (p.isEmpty() || partlyDrained) {
+		err = p.takeAgain(req)
 	}
 	if err != nil {
 		return fmt.Errorf("mistralrate: reading the request body: %w", err)
 	}
 	return nil
 }
+
+func (p *payload) takeAgain(req *http.Request) error {
+	body, err := req.GetBody()
+	if err != nil {
+		return err
+	}
+	return p.take(req.Context(), body, req.ContentLength)
+}
+
+func (p *payload) isEmpty() bool { return p.size == 0 && p.rest == nil }
 
 // A heldReader is a *bytes.Reader or a *strings.Reader.
 type heldReader interface {
@@ -76,8 +84,10 @@ func fork(r io.Reader) heldReader {
 }
 
 func (p *payload) take(ctx context.Context, body io.ReadCloser, length int64) error {
-	p.chunks, p.size = nil, 0
-	if p.held = inMemory(body); p.held == nil {
+	p.chunks = nil
+	p.size = 0
+	p.held = inMemory(body)
+	if p.held == nil {
 		return p.fill(ctx, body, length)
 	}
 	p.size = int64(p.held.Len())
@@ -86,13 +96,15 @@ func (p *payload) take(ctx context.Context, body io.ReadCloser, length int64) er
 
 // fill copies body, and closes it unless there is too much to hold.
 func (p *payload) fill(ctx context.Context, body io.ReadCloser, length int64) error {
-	if p.getBody == nil && ctx.Done() != nil { // it may be a pipe that never ends
-		once := readCloser{body, closerFunc(sync.OnceValue(body.Close))}
-		defer context.AfterFunc(ctx, func() { _ = once.Close() })()
+	if p.getBody == nil && ctx.Done() != nil { // It may be a pipe that never ends.
+		once := readCloser{Reader: body, Closer: closerFunc(sync.OnceValue(body.Close))}
+		stop := context.AfterFunc(ctx, func() { _ = once.Close() })
+		defer stop()
 		body = once
 	}
 	// One byte more than is expected tells the end from a body that goes on.
-	next, limit := int64(4<<10), int64(MaxBuffered+1)
+	limit := int64(MaxBuffered + 1)
+	next := int64(4 << 10)
 	if length > MaxBuffered {
 		limit = peekSize
 	} else if length > 0 {
@@ -101,14 +113,17 @@ func (p *payload) fill(ctx context.Context, body io.ReadCloser, length int64) er
 	for p.size < limit {
 		chunk := make([]byte, min(next, limit-p.size))
 		n, err := readSome(body, chunk)
-		p.chunks, p.size, next = append(p.chunks, chunk[:n]), p.size+int64(n), p.size+int64(n)
-		if err != nil {
-			_ = body.Close()
-			if errors.Is(err, io.EOF) {
-				return nil
-			}
-			return errors.Join(ctx.Err(), err)
+		p.chunks = append(p.chunks, chunk[:n])
+		p.size += int64(n)
+		next = p.size // Each chunk doubles what is held.
+		if err == nil {
+			continue
 		}
+		_ = body.Close()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		return errors.Join(ctx.Err(), err)
 	}
 	p.rest = body
 	return nil
@@ -137,9 +152,9 @@ func (p *payload) replayable() bool { return p.rest == nil || p.getBody != nil }
 // first opens the body for the first attempt.
 func (p *payload) first() readCloser {
 	if p.rest == nil {
-		return readCloser{p.buffered(), http.NoBody}
+		return readCloser{Reader: p.buffered(), Closer: http.NoBody}
 	}
-	return readCloser{io.MultiReader(p.buffered(), p.rest), p.rest}
+	return readCloser{Reader: io.MultiReader(p.buffered(), p.rest), Closer: p.rest}
 }
 
 // again opens the body for a later attempt.
@@ -151,7 +166,7 @@ func (p *payload) again() (readCloser, error) {
 	if err != nil {
 		return readCloser{}, err
 	}
-	return readCloser{io.MultiReader(p.buffered(), rest), rest}, nil
+	return readCloser{Reader: io.MultiReader(p.buffered(), rest), Closer: rest}, nil
 }
 
 // reopenRest gets what follows chunks from GetBody, if that starts as Body did.
@@ -163,7 +178,8 @@ func (p *payload) reopenRest() (io.ReadCloser, error) {
 	got := make([]byte, 32<<10)
 	for _, chunk := range p.chunks {
 		for want := range slices.Chunk(chunk, len(got)) {
-			if n, _ := readSome(body, got[:len(want)]); !bytes.Equal(got[:n], want) {
+			n, _ := readSome(body, got[:len(want)])
+			if !bytes.Equal(got[:n], want) {
 				_ = body.Close()
 				return nil, errors.New("mistralrate: GetBody does not match the request's Body")
 			}
@@ -189,7 +205,8 @@ func (p *payload) scan(read func(io.Reader)) {
 	// GetBody may have moved the file under Body, so go on from a fresh copy.
 	if rest, err := p.reopenRest(); err == nil {
 		original := p.rest
-		p.rest = readCloser{rest, closerFunc(func() error { return errors.Join(rest.Close(), original.Close()) })}
+		closeBoth := func() error { return errors.Join(rest.Close(), original.Close()) }
+		p.rest = readCloser{Reader: rest, Closer: closerFunc(closeBoth)}
 	}
 }
 

@@ -11,15 +11,12 @@ import (
 // WithModel is [Inspect] for a copy of req, of which r was learnt, with a fresh body that names
 // model. No other byte differs, and none is copied. r must be replayable and have a ModelAt.
 func (r *Request) WithModel(req *http.Request, model string) (*http.Request, *Request, error) {
-	out, call := new(*req), r
+	out := new(*req)
+	call := r
 	if model != r.Model {
-		value, _ := json.Marshal(model) // A string always marshals.
-		growth := int64(len(value)) - (r.ModelAt.End - r.ModelAt.Start)
-		call = &Request{Route: r.Route, Fields: r.Fields, Project: r.Project, MayHold: r.MayHold, url: r.url, length: r.length + growth, payload: r.payload}
-		call.Model, call.ModelAt.End = CleanName(model), r.ModelAt.End+growth
-		call.edits = append(slices.Clip(r.edits), edit{r.ModelAt, value})
+		call = r.renamed(model)
 		if out.ContentLength > 0 {
-			out.ContentLength += growth
+			out.ContentLength += call.length - r.length
 		}
 		out.Header = req.Header.Clone()
 		out.Header.Del("Content-Length")
@@ -30,6 +27,26 @@ func (r *Request) WithModel(req *http.Request, model string) (*http.Request, *Re
 	return out, call, err
 }
 
+// renamed returns a copy of r whose body names model.
+func (r *Request) renamed(model string) *Request {
+	value, _ := json.Marshal(model) // A string always marshals.
+	growth := int64(len(value)) - (r.ModelAt.End - r.ModelAt.Start)
+	call := &Request{
+		Route:   r.Route,
+		Fields:  r.Fields,
+		Project: r.Project,
+		MayHold: r.MayHold,
+		MayWait: r.MayWait,
+		url:     r.url,
+		length:  r.length + growth,
+		payload: r.payload,
+		edits:   append(slices.Clip(r.edits), edit{at: r.ModelAt, value: value}),
+	}
+	call.Model = CleanName(model)
+	call.ModelAt.End += growth
+	return call
+}
+
 // An edit replaces a span of a body as it is read.
 type edit struct {
 	at    Span
@@ -37,7 +54,7 @@ type edit struct {
 }
 
 func (e edit) apply(body io.Reader) io.Reader {
-	old := skipped{io.LimitReader(body, e.at.End-e.at.Start)}
+	old := skipped{source: io.LimitReader(body, e.at.End-e.at.Start)}
 	return io.MultiReader(io.LimitReader(body, e.at.Start), old, bytes.NewReader(e.value), body)
 }
 

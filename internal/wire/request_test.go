@@ -79,3 +79,29 @@ func FuzzRequest(f *testing.F) {
 		}
 	})
 }
+
+func TestALongNameIsCutBetweenCharacters(t *testing.T) {
+	for _, character := range []string{"a", "é", "日", "😀"} {
+		for offset := range 4 {
+			name := strings.Repeat("x", offset) + strings.Repeat(character, 300)
+			for _, got := range []string{CleanName(name), CleanName(fieldsOf(`{"model":"` + name + `"}`).Model)} {
+				assert.True(t, strings.HasPrefix(name, got) && utf8.ValidString(got), got)
+				assert.InDelta(t, maxName-1.5, len(got), 1.5)
+			}
+		}
+	}
+	assert.LessOrEqual(t, len(CleanName(strings.Repeat("\n", 300))), maxName)
+}
+
+func TestTheOutputTypeComesFromTheResponseFormat(t *testing.T) {
+	for body, want := range map[string]string{
+		`{"response_format":{"type":"json_object"}}`:                                          "json",
+		`{"response_format":{"type":"json_schema","json_schema":{"schema":{"type":"text"}}}}`: "json",
+		`{"completion_args":{"response_format":{"type":"json_object"}}}`:                      "json",
+		`{"response_format":{"type":"text"}}`:                                                 "text",
+		`{"response_format":null,"prediction":{"type":"text"}}`:                               "",
+		`{"metadata":{"response_format":{"type":"json_object"}}}`:                             "",
+	} {
+		assert.Equal(t, want, fieldsOf(body).Output, body)
+	}
+}

@@ -1,5 +1,3 @@
-// Package wire knows Mistral's routes, request bodies and responses. It knows
-// nothing of limits.
 package wire
 
 import (
@@ -50,6 +48,12 @@ var collections = []string{
 
 func (r Route) ends(path string) bool { return strings.HasSuffix(path, r.Name[len("/v1"):]) }
 
+// matchesByOneWord reports whether a path that ends as r does has no more of it than one word.
+func (r Route) matchesByOneWord(path string) bool {
+	oneWordRoute := strings.Count(r.Name, "/") == 2
+	return oneWordRoute && !strings.HasSuffix(strings.Replace(path, "/v1/chat/", "/v1/", 1), r.Name)
+}
+
 // A target is what a method and URL say of a call, before its body is read.
 type target struct {
 	Route
@@ -70,15 +74,21 @@ func targetOf(method string, u *url.URL) target {
 	}
 	for _, r := range inference {
 		if r.ends(path) {
-			oneWord := strings.Count(r.Name, "/") == 2 && !strings.HasSuffix(strings.Replace(path, "/v1/chat/", "/v1/", 1), r.Name)
-			return target{Route: r, deployment: segmentAfter(path, "/deployments/"), project: projectOf(path), commonplace: oneWord}
+			return target{
+				Route:       r,
+				deployment:  segmentAfter(path, "/deployments/"),
+				project:     projectOf(path),
+				commonplace: r.matchesByOneWord(path),
+			}
 		}
 	}
-	if parent, id := cutLast(strings.TrimSuffix(path, "/restart")); conversation.ends(parent) {
-		return target{Route: conversation, conversation: id}
+	parent, id := cutLast(strings.TrimSuffix(path, "/restart"))
+	if conversation.ends(parent) {
+		return target{Route: conversation, conversation: id, commonplace: conversation.matchesByOneWord(parent)}
 	}
 	_, last := cutLast(path)
-	if model, verb, _ := strings.Cut(last, ":"); verb == "rawPredict" || verb == "streamRawPredict" {
+	model, verb, _ := strings.Cut(last, ":")
+	if verb == "rawPredict" || verb == "streamRawPredict" {
 		return target{Route: chat, model: model, project: projectOf(path)}
 	}
 	return target{Route: modelless(method, path)}
@@ -86,17 +96,23 @@ func targetOf(method string, u *url.URL) target {
 
 // projectOf is the project and region that a path of Vertex AI names, or empty.
 func projectOf(path string) string {
-	project, region := segmentAfter(path, "/projects/"), segmentAfter(path, "/locations/")
+	project := segmentAfter(path, "/projects/")
+	region := segmentAfter(path, "/locations/")
 	if project == "" || region == "" {
 		return ""
 	}
 	return "projects/" + project + "/locations/" + region
 }
 
+// otherRoute names every path that is in none of the collections.
+const otherRoute = "/other"
+
 // modelless is the route of a call that runs no model.
 func modelless(method, path string) Route {
-	route := Route{Name: "/other", Repeatable: idempotent(method)}
-	if collection := segmentAfter(path[max(0, strings.LastIndex(path, "/v1/")):], "/v1/"); slices.Contains(collections, collection) {
+	route := Route{Name: otherRoute, Repeatable: idempotent(method)}
+	lastVersion := max(0, strings.LastIndex(path, "/v1/"))
+	collection := segmentAfter(path[lastVersion:], "/v1/")
+	if slices.Contains(collections, collection) {
 		route.Name = "/v1/" + collection
 	}
 	return route
@@ -127,7 +143,8 @@ func OnAzure(host string) bool {
 	if cloud != "com" && cloud != "us" && cloud != "cn" {
 		return false
 	}
-	return slices.Contains([]string{".ai", ".ml", ".openai", ".cognitiveservices"}, service[max(0, strings.LastIndexByte(service, '.')):])
+	lastLabel := service[max(0, strings.LastIndexByte(service, '.')):]
+	return slices.Contains([]string{".ai", ".ml", ".openai", ".cognitiveservices"}, lastLabel)
 }
 
 // Port is u's port, or its scheme's if it names none.

@@ -10,31 +10,53 @@ import (
 
 // readString consumes p up to the end of the string. An escape that p cuts
 // short is left to readEscape.
-func (s *scanner) readString(p []byte) []byte {
-	i, saved := indexOr(p[:indexOr(p, '"')], '\\'), 0
-	for i < len(p) && p[i] != '"' {
-		width, decoded := 1, 1
-		if p[i] == '\\' {
-			if width, decoded = measureEscape(p[i:]); width == 0 {
-				s.escape = append(s.escaped[:0], p[i:]...)
-				break
-			}
-		}
-		i, saved = i+width, saved+width-decoded
-		if width > 1 && i < len(p) && p[i] != '\\' {
-			length, escapes := skipProse(p[i:])
-			i, saved = i+length, saved+escapes
-		}
-	}
-	s.keep(p[:i])
-	s.length += int64(i - saved)
-	if i == len(p) || len(s.escape) > 0 {
+func (s *scanner) readString(p []byte) (rest []byte) {
+	width, decoded := measureString(p)
+	s.keep(p[:width])
+	s.length += int64(decoded)
+	if width == len(p) {
 		return nil
 	}
-	if s.inString, s.quoted.End = false, s.offset+int64(i)+1; !s.startsMedia() {
-		s.addText(s.length + 2)
+	if p[width] == '\\' {
+		s.escape = append(s.escapeBuf[:0], p[width:]...)
+		return nil
 	}
-	return p[i+1:]
+
+	s.inString = false
+	s.quoted.End = s.offset + int64(width) + 1
+	if s.startsMedia() {
+		s.countMedia()
+	} else {
+		s.addText(s.length + int64(len(`""`)))
+	}
+	return p[width+1:]
+}
+
+// measureString gives the bytes that p has before a closing quote or an
+// unfinished escape, and how many they stand for.
+func measureString(p []byte) (width, decoded int) {
+	// Most strings have no escape, and these searches are the fastest way through one.
+	width = indexOr(p[:indexOr(p, '"')], '\\')
+	decoded = width
+	for width < len(p) && p[width] != '"' {
+		if p[width] != '\\' {
+			width++
+			decoded++
+			continue
+		}
+		escapeWidth, escapeDecoded := measureEscape(p[width:])
+		if escapeWidth == 0 {
+			break
+		}
+		width += escapeWidth
+		decoded += escapeDecoded
+		if width < len(p) && p[width] != '\\' {
+			length, escapes := skipProse(p[width:])
+			width += length
+			decoded += length - escapes
+		}
+	}
+	return width, decoded
 }
 
 // indexOr is the index of the first c in p, or len(p).
@@ -51,15 +73,19 @@ func skipProse(p []byte) (length, escapes int) {
 	var carry uint64 // the last step ended on a backslash
 	for ; length+8 <= len(p); length += 8 {
 		word := binary.LittleEndian.Uint64(p[length : length+8])
-		slashes, quotes := bytesEqual(word, '\\'), bytesEqual(word, '"')
+		slashes := bytesEqual(word, '\\')
+		quotes := bytesEqual(word, '"')
 		if slashes|quotes|carry == 0 {
 			continue
 		}
 		escaped := slashes<<8 | carry
-		if quotes&^escaped|(slashes|bytesEqual(word, 'u'))&escaped != 0 {
+		closingQuotes := quotes &^ escaped
+		hardEscapes := (slashes | bytesEqual(word, 'u')) & escaped // \\ and \u
+		if closingQuotes|hardEscapes != 0 {
 			break
 		}
-		escapes, carry = escapes+bits.OnesCount64(slashes), slashes>>56
+		escapes += bits.OnesCount64(slashes)
+		carry = slashes >> 56
 	}
 	if carry != 0 {
 		return length - 1, escapes - 1
@@ -82,9 +108,13 @@ func measureEscape(p []byte) (width, decoded int) {
 		return 2, 1
 	case len(p) < 6:
 		return 0, 0
-	case p[2] == '0' && p[3] == '0' && p[4] < '8':
+	}
+	switch hex := p[2:6]; {
+	case hex[0] == '0' && hex[1] == '0' && hex[2] < '8': // below U+0080
 		return 6, 1
-	case p[2] == '0' && p[3] < '8', p[2]|0x20 == 'd' && p[3] >= '8': // the latter is half of a pair
+	case hex[0] == '0' && hex[1] < '8': // below U+0800
+		return 6, 2
+	case (hex[0] == 'd' || hex[0] == 'D') && hex[1] >= '8': // half of a surrogate pair
 		return 6, 2
 	}
 	return 6, 3
@@ -94,6 +124,7 @@ func (s *scanner) readEscape(c byte) {
 	s.escape = append(s.escape, c)
 	if width, decoded := measureEscape(s.escape); width > 0 {
 		s.keep(s.escape)
-		s.length, s.escape = s.length+int64(decoded), nil
+		s.length += int64(decoded)
+		s.escape = nil
 	}
 }

@@ -1,31 +1,21 @@
 package wire
 
-import (
-	"github.com/tidwall/gjson"
-)
+import "github.com/tidwall/gjson"
 
-// A Result is what a response body says of its call.
-type Result struct {
-	Usage
-	ID, Model     string
-	Conversation  string
-	Streamed      int64    // about how many tokens a stream has brought so far
-	FinishReasons []string // at most maxChoices
-	Failed        bool     // it reported an error after its 200
-}
-
-// Usage is the token count that the server reported.
+// Usage is what the server reported that a call has used.
 type Usage struct {
-	Reported                      bool
-	Prompt, Output, Total, Cached int64
-	Audio                         int64 // of the input, and not part of Prompt
-	Reasoning                     int64 // part of Output
-}
+	Reported bool // the tokens below were reported
 
-const (
-	maxChoices = 16
-	maxValue   = 4 << 10 // the longest value that is looked at
-)
+	Prompt    int64
+	Output    int64
+	Total     int64
+	Cached    int64 // part of Prompt
+	Audio     int64 // of the input, and not part of Prompt
+	Reasoning int64 // part of Output
+
+	Pages        int64 // of a document that OCR has read
+	AudioSeconds float64
+}
 
 // MaxCount is a call's cost beyond belief, and yet far from overflow.
 const MaxCount = 1 << 40
@@ -38,96 +28,49 @@ func (u Usage) Cost(route Route) int64 {
 	if route.PromptOnly {
 		return u.Prompt
 	}
-	return max(0, max(u.Total, u.Prompt+u.Output)-u.Cached-u.Audio)
+	total := max(u.Total, u.Prompt+u.Output)
+	return max(0, total-u.Cached-u.Audio)
 }
 
-// A resultReader finds a Result in a JSON body or an event stream that is
-// written to it in pieces. A quoted key and its colon cannot occur inside a
-// JSON string, so it searches for those and needs no framing: line ends, read
-// sizes and event lengths make no difference, and memory is fixed.
-type resultReader struct {
-	Result
-	usage   finder
-	deltas  *deltaCounter  // nil unless the body is a stream
-	details *detailFinders // nil unless more than the usage is wanted
+// read takes an answer's "usage" object. One that counts no tokens leaves them as they were.
+func (u *Usage) read(object gjson.Result) {
+	next := Usage{Pages: u.Pages, AudioSeconds: u.AudioSeconds}
+	object.ForEach(next.readMember)
+	if next.Reported {
+		*u = next
+	}
+	u.AudioSeconds = next.AudioSeconds
 }
 
-type detailFinders struct {
-	id, model, conversation, finish, object, event finder
-
-	named func(conversation, model string) // may be nil
+func (u *Usage) readMember(key, value gjson.Result) bool {
+	switch key.Str {
+	case "prompt_tokens":
+		u.Prompt = count(value)
+		u.Reported = u.Reported || value.Type == gjson.Number
+	case "total_tokens":
+		u.Total = count(value)
+		u.Reported = u.Reported || value.Type == gjson.Number
+	case "completion_tokens":
+		u.Output = count(value)
+	case "cached_tokens", "num_cached_tokens": // An answer may give the same count under several names.
+		u.Cached = max(u.Cached, count(value))
+	case "prompt_tokens_details", "prompt_token_details":
+		u.Cached = max(u.Cached, count(value.Get("cached_tokens")))
+		u.Audio = max(u.Audio, count(value.Get("audio_tokens")))
+	case "completion_tokens_details":
+		u.Reasoning = count(value.Get("reasoning_tokens"))
+	case "prompt_audio_seconds":
+		u.AudioSeconds = amount(value)
+	}
+	return true
 }
 
-func (r *resultReader) Write(p []byte) (int, error) {
-	r.usage.search(p, `"usage"`, r.readUsage)
-	if r.deltas != nil {
-		r.Streamed = r.deltas.add(p)
+// amount returns a number between 0 and MaxCount. Anything that is no number is 0.
+func amount(value gjson.Result) float64 {
+	if value.Num > 0 { // NaN is not.
+		return min(value.Num, MaxCount)
 	}
-	if r.details != nil {
-		r.readDetails(p)
-	}
-	return len(p), nil
+	return 0
 }
 
-func (r *resultReader) readDetails(p []byte) {
-	d, conversation, model := r.details, r.Conversation, r.Model
-	if r.ID == "" {
-		d.id.search(p, `"id"`, func(v []byte) { setOnce(&r.ID, v) })
-	}
-	if r.Model == "" {
-		d.model.search(p, `"model"`, func(v []byte) { setOnce(&r.Model, v) })
-	}
-	if d.named != nil && r.Conversation == "" {
-		d.conversation.search(p, `"conversation_id"`, func(v []byte) { setOnce(&r.Conversation, v) })
-	}
-	if d.named != nil && (r.Conversation != conversation || r.Model != model) {
-		d.named(r.Conversation, r.Model)
-	}
-	d.finish.search(p, `"finish_reason"`, func(v []byte) {
-		if r.noteError(v); len(r.FinishReasons) < maxChoices {
-			r.FinishReasons = append(r.FinishReasons, CleanName(gjson.ParseBytes(v).Str))
-		}
-	})
-	d.object.search(p, `"object"`, r.noteError)
-	if r.deltas != nil {
-		d.event.search(p, `"type"`, r.noteError)
-	}
-}
-
-func (r *resultReader) noteError(v []byte) {
-	r.Failed = r.Failed || string(v) == `"error"` || string(v) == `"conversation.response.error"`
-}
-
-func setOnce(name *string, v []byte) {
-	if *name == "" {
-		*name = CleanName(gjson.ParseBytes(v).Str)
-	}
-}
-
-func (r *resultReader) readUsage(v []byte) {
-	var u Usage
-	var read func(key, value gjson.Result) bool
-	read = func(key, value gjson.Result) bool {
-		count := int64(max(0, min(value.Num, MaxCount)))
-		switch key.Str {
-		case "prompt_tokens":
-			u.Prompt, u.Reported = count, u.Reported || value.Type == gjson.Number
-		case "total_tokens":
-			u.Total, u.Reported = count, u.Reported || value.Type == gjson.Number
-		case "completion_tokens":
-			u.Output = count
-		case "cached_tokens":
-			u.Cached = count
-		case "audio_tokens":
-			u.Audio = count
-		case "prompt_tokens_details":
-			value.ForEach(read)
-		case "completion_tokens_details":
-			u.Reasoning = int64(max(0, min(value.Get("reasoning_tokens").Num, MaxCount)))
-		}
-		return true
-	}
-	if gjson.ParseBytes(v).ForEach(read); u.Reported {
-		r.Usage = u
-	}
-}
+func count(value gjson.Result) int64 { return int64(amount(value)) }
