@@ -3,7 +3,7 @@ NPM     := cmd/mistralrate-proxy/testdata/npm
 LINT    := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 
-.PHONY: test test-long test-jaeger jaeger lint api fuzz bench bench-search bench-quota bench-cost bench-redis npm python
+.PHONY: test test-long test-jaeger jaeger lint api fuzz figures bench bench-search bench-quota bench-cost bench-redis npm python
 
 # Tests that wait on real time are mostly asleep, hence -parallel.
 test: npm
@@ -69,14 +69,18 @@ fuzz:
 	go test -run '^$$' -fuzz FuzzRequest -fuzztime 1m ./internal/wire
 	go test -run '^$$' -fuzz FuzzStream -fuzztime 1m ./internal/wire
 
+# The tables of docs/benchmarks.md, in Markdown, and its chart.
+figures:
+	@cd bench && go test -timeout 30m -run '^TestFigures$$' -figures ../docs/chart.svg
+
 bench: bench-quota bench-cost bench-redis
 
-# SEARCH takes the flags that choose seeds: '-from 5001 -situations 200', or '-replay 17'.
+# SEARCH takes the flags that choose seeds: '-from 5001 -situations 200', or '-api wild -replay 17'.
 bench-search:
 	@cd bench && go test -timeout 2h -run '^TestSearch$$' $(SEARCH)
 
 bench-quota:
-	cd bench && go test -timeout 2h -peers -chart ../docs/chart.svg
+	cd bench && go test -timeout 2h -peers
 
 bench-cost:
 	cd bench && go test -run '^$$' -bench 'Call|Stream|Queue|Models|Tenants' -benchmem -count 5

@@ -2,7 +2,11 @@ package bench
 
 import (
 	"fmt"
+	"os"
 	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/require"
 
 	"github.com/mistralrate/mistralrate/internal/sim"
 )
@@ -20,6 +24,18 @@ const (
 	refusedColor            = "#d1242f"
 )
 
+// writeChart draws the steady backlog under today's law for requests, with 50 workers.
+func writeChart(t *testing.T, path string) {
+	t.Helper()
+	load := named(t, sim.Loads(), "calendar fixed, requests")
+	load.Workers = 50
+	var all []series
+	for _, c := range append([]contender{ours}, steadyPeers...) {
+		all = append(all, series{name: c.name, Result: sim.Run(t, load, c.client, 2)})
+	}
+	require.NoError(t, os.WriteFile(path, []byte(drawChart(all)), 0o644))
+}
+
 // drawChart gives each contender a panel of calls served and 429s in each step.
 func drawChart(all []series) string {
 	var svg strings.Builder
@@ -34,7 +50,9 @@ func drawChart(all []series) string {
 		var before sim.Sample
 		for _, total := range s.Samples[:shownSamples] {
 			step := sim.Sample{Served: total.Served - before.Served, Refused: total.Refused - before.Refused}
-			steps[i], before, most = append(steps[i], step), total, max(most, step.Served+step.Refused)
+			steps[i] = append(steps[i], step)
+			before = total
+			most = max(most, step.Served+step.Refused)
 		}
 	}
 	most = (most/50 + 1) * 50

@@ -54,10 +54,10 @@ func opaque(next http.RoundTripper) http.RoundTripper {
 	})
 }
 
-func call(b *testing.B, transport http.RoundTripper, body []byte) {
-	resp, err := send(b.Context(), transport, body)
+func call(tb testing.TB, transport http.RoundTripper, body []byte) { //nolint:thelper // Helper would add to the time that is measured.
+	resp, err := send(tb.Context(), transport, body)
 	if err != nil {
-		b.Error(err)
+		tb.Error(err)
 		return
 	}
 	_, _ = io.Copy(io.Discard, resp.Body)

@@ -2,6 +2,7 @@ package bench
 
 import (
 	"fmt"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -18,6 +19,10 @@ type total struct {
 	patient, patientLost int // those with no timeout
 	refused, failed      int
 	wins                 int // situations in which it is clearly better than mistralrate
+
+	// These count only on a healthy server, where no client need lose a call.
+	rare, rareLost int
+	jobTime        time.Duration // of pools with no timeouts
 }
 
 func totalOf(o sim.Outcome) (t total) {
@@ -26,39 +31,67 @@ func totalOf(o sim.Outcome) (t total) {
 }
 
 func (t *total) add(o sim.Outcome) {
-	t.refused, t.failed = t.refused+o.Refused, t.failed+o.Failed
+	t.refused += o.Refused
+	t.failed += o.Failed
 	for _, c := range o.Calls {
-		if c.Bad {
-			continue
-		}
-		lost := 1
-		if c.Served {
-			lost = 0
-		}
-		t.calls, t.lost = t.calls+1, t.lost+lost
-		if c.Timeout == 0 {
-			t.patient, t.patientLost = t.patient+1, t.patientLost+lost
-		} else if c.Ended-c.Began >= c.Timeout {
-			t.timedOut += lost
+		if !c.Bad {
+			t.addCall(c)
 		}
 	}
 }
 
-func (t total) cells() string {
-	return fmt.Sprintf("%.1f%% | %.2f%% | %.1f | %.0f",
-		percent(t.lost, t.calls), percent(t.patientLost, t.patient), percent(t.refused, t.calls), percent(t.failed, t.calls))
+func (t *total) addCall(c sim.Ending) {
+	t.calls++
+	if c.Timeout == 0 {
+		t.patient++
+	}
+	if c.Served {
+		return
+	}
+	t.lost++
+	if c.Timeout == 0 {
+		t.patientLost++
+	} else if c.Ended-c.Began >= c.Timeout {
+		t.timedOut++
+	}
+}
+
+// addIn is add, with the figures that depend on the situation.
+func (t *total) addIn(s sim.Situation, o sim.Outcome) {
+	t.add(o)
+	if !s.Healthy() {
+		return
+	}
+	if s.IsPatientPool() {
+		t.jobTime += jobTime(o)
+	}
+	for _, c := range o.Calls {
+		if c.Rare {
+			t.rare++
+		}
+		if c.Rare && !c.Served {
+			t.rareLost++
+		}
+	}
+}
+
+func (t total) row(name, wins string) []string {
+	return []string{
+		name,
+		fmt.Sprintf("%.1f%%", percent(t.lost, t.calls)),
+		fmt.Sprintf("%.2f%%", percent(t.patientLost, t.patient)),
+		fmt.Sprintf("%.1f", percent(t.refused, t.calls)),
+		fmt.Sprintf("%.0f", percent(t.failed, t.calls)),
+		wins,
+	}
 }
 
 func percent(part, whole int) float64 { return 100 * float64(part) / float64(max(1, whole)) }
 
-// A kindCount counts the situations of one kind.
-type kindCount struct{ played, peerWins, overdraftWins int }
-
-func (k kindCount) String() string {
-	if k.overdraftWins > 0 {
-		return fmt.Sprintf("%d (+%d) of %d", k.peerWins, k.overdraftWins, k.played)
-	}
-	return fmt.Sprintf("%d of %d", k.peerWins, k.played)
+// A group is the situations that have one kind of callers, of trouble or of quirk.
+type group struct {
+	played, peerWins, overdraftWins int
+	ours                            total
 }
 
 // findings are the result of a search.
@@ -66,15 +99,15 @@ type findings struct {
 	played, fallbacks int // situations, and those with a fallback
 	ours              total
 	rivals            []total
-	kinds             map[sim.Kind]kindCount
+	groups            map[string]group
 	with, without     total     // ours, where there is a fallback
 	urgent, low       sim.Waits // the latencies of our served calls, by priority
 
-	peerWins, overdraftWins, fallbackHarms []string // a line for each situation
+	peerWins, overdraftWins, fallbackHarms, rareLosses []string // a line for each situation
 }
 
 func summarize(matches []match) findings {
-	f := findings{rivals: make([]total, len(rivals)), kinds: map[sim.Kind]kindCount{}}
+	f := findings{rivals: make([]total, len(rivals)), groups: map[string]group{}}
 	for _, m := range matches {
 		if m.rivals == nil {
 			continue // -run left it out
@@ -87,7 +120,11 @@ func summarize(matches []match) findings {
 
 func (f *findings) addOurs(m match) {
 	f.played++
-	f.ours.add(m.ours)
+	rareLostBefore := f.ours.rareLost
+	f.ours.addIn(m.Situation, m.ours)
+	if lost := f.ours.rareLost - rareLostBefore; lost > 0 {
+		f.rareLosses = append(f.rareLosses, m.line(fmt.Sprintf("%d lost", lost)))
+	}
 	for _, c := range m.ours.Calls {
 		switch {
 		case c.Served && c.Priority > 0:
@@ -110,7 +147,7 @@ func (f *findings) addRivals(m match) {
 	var wins []string
 	fairly := false
 	for i, r := range m.rivals {
-		f.rivals[i].add(r.Outcome)
+		f.rivals[i].addIn(m.Situation, r.Outcome)
 		if r.advantage == "" {
 			continue
 		}
@@ -118,59 +155,94 @@ func (f *findings) addRivals(m match) {
 		wins = append(wins, rivals[i].name+" "+r.advantage)
 		fairly = fairly || !r.overdraws
 	}
-	kind, line := f.kinds[m.Kind()], m.line(strings.Join(wins, "; "))
-	kind.played++
-	switch {
-	case fairly:
-		kind.peerWins, f.peerWins = kind.peerWins+1, append(f.peerWins, line)
-	case len(wins) > 0:
-		kind.overdraftWins, f.overdraftWins = kind.overdraftWins+1, append(f.overdraftWins, line)
+	byOverdrawing := len(wins) > 0 && !fairly
+
+	line := m.line(strings.Join(wins, "; "))
+	if fairly {
+		f.peerWins = append(f.peerWins, line)
 	}
-	f.kinds[m.Kind()] = kind
+	if byOverdrawing {
+		f.overdraftWins = append(f.overdraftWins, line)
+	}
+	for _, kind := range m.Kinds() {
+		g := f.groups[kind]
+		g.played++
+		g.ours.add(m.ours)
+		if fairly {
+			g.peerWins++
+		}
+		if byOverdrawing {
+			g.overdraftWins++
+		}
+		f.groups[kind] = g
+	}
 }
 
 func (m match) line(verdict string) string {
 	return fmt.Sprintf("- Seed %d: %v. **%s**\n", m.Seed, m.Situation, verdict)
 }
 
+// jobTimeShare is the time of our jobs, in percent of theirs with 20 retries.
+func (f findings) jobTimeShare() float64 {
+	return 100 * f.ours.jobTime.Seconds() / f.rivals[persistentRival].jobTime.Seconds()
+}
+
+// A finding is one figure of a search.
+type finding struct{ name, value string }
+
+// overview returns the figures that clientTable lacks.
+func (f findings) overview() []finding {
+	return []finding{
+		{"Situations in which some peer does better", strconv.Itoa(len(f.peerWins))},
+		{"More in which it does so only by overdrawing", strconv.Itoa(len(f.overdraftWins))},
+		{"Time of a job, against 20 retries", fmt.Sprintf("%.0f%%", f.jobTimeShare())},
+		{"Rare calls lost", fmt.Sprintf("%.1f%%", percent(f.ours.rareLost, f.ours.rare))},
+		{"Rare calls lost with 20 retries", fmt.Sprintf("%.1f%%", percent(f.rivals[persistentRival].rareLost, f.ours.rare))},
+		{"Mean time of a call with high priority", fmt.Sprintf("%.1f s", f.urgent.Mean())},
+		{"Mean time of a call with low priority", fmt.Sprintf("%.1f s", f.low.Mean())},
+		{"Situations with a fallback", strconv.Itoa(f.fallbacks)},
+		{"Those in which it does harm", strconv.Itoa(len(f.fallbackHarms))},
+		{"Calls lost with it, against without", fmt.Sprintf("%.0f%%", percent(f.with.lost, f.without.lost))},
+	}
+}
+
 // String returns the findings in Markdown.
 func (f findings) String() string {
-	return f.clientTable() +
-		fmt.Sprintf("\nA peer does clearly better in %d of %d situations, and in %d more only by overdrawing a token limit (in brackets).\n",
-			len(f.peerWins), f.played, len(f.overdraftWins)) +
-		f.kindTable() +
-		fmt.Sprintf("\nIn the %d situations that have a fallback, mistralrate loses %d calls with it and %d without. It does harm in %d.\n",
-			f.fallbacks, f.with.lost, f.without.lost, len(f.fallbackHarms)) +
-		fmt.Sprintf("With mistralrate, a call of high priority takes %.1f s, and one of low priority %.1f s.\n", f.urgent.Mean(), f.low.Mean()) +
+	var overview [][]string
+	for _, figure := range f.overview() {
+		overview = append(overview, []string{figure.name, figure.value})
+	}
+	return f.clientTable("Client") +
+		markdown(1, []string{"mistralrate", fmt.Sprintf("%d situations", f.played)}, overview) +
+		f.groupTable() +
 		section("A peer does better", f.peerWins) +
 		section("A peer does better only by overdrawing", f.overdraftWins) +
-		section("The fallback does harm", f.fallbackHarms)
+		section("The fallback does harm", f.fallbackHarms) +
+		section("Rare calls are lost on a healthy server", f.rareLosses)
 }
 
-func (f findings) clientTable() string {
-	text := fmt.Sprintf("\n| %d random situations, simulated | Good calls lost | Of those with no timeout | 429s per 100 calls | Failed attempts per 100 | Situations in which it does better |\n", f.played) +
-		"|---|--:|--:|--:|--:|--:|\n" +
-		fmt.Sprintf("| **%s** | %s | |\n", ours.name, f.ours.cells())
+func (f findings) clientTable(title string) string {
+	header := []string{title, "Good calls lost", "Of those with no timeout", "429s per 100 calls", "Failed attempts per 100", "Situations in which it does better"}
+	rows := [][]string{f.ours.row("**"+ours.name+"**", "")}
 	for i, t := range f.rivals {
-		text += fmt.Sprintf("| %s | %s | %d |\n", rivals[i].name, t.cells(), t.wins)
+		rows = append(rows, t.row(rivals[i].name, strconv.Itoa(t.wins)))
 	}
-	return text
+	return markdown(1, header, rows)
 }
 
-func (f findings) kindTable() string {
-	text := "\n| A peer does better |"
-	for _, trouble := range sim.AllTroubles {
-		text += fmt.Sprintf(" %s |", trouble)
-	}
-	text += "\n|---|" + strings.Repeat("--:|", len(sim.AllTroubles)) + "\n"
-	for _, callers := range sim.AllCallers {
-		text += fmt.Sprintf("| %s |", callers)
-		for _, trouble := range sim.AllTroubles {
-			text += fmt.Sprintf(" %v |", f.kinds[sim.Kind{Callers: callers, Trouble: trouble}])
+func (f findings) groupTable() string {
+	var rows [][]string
+	for _, kind := range sim.AllKinds() {
+		g, drawn := f.groups[kind]
+		if !drawn {
+			continue
 		}
-		text += "\n"
+		rows = append(rows, []string{
+			kind, strconv.Itoa(g.played), strconv.Itoa(g.peerWins), strconv.Itoa(g.overdraftWins),
+			fmt.Sprintf("%.1f%%", percent(g.ours.lost, g.ours.calls)), fmt.Sprintf("%.1f", percent(g.ours.refused, g.ours.calls)),
+		})
 	}
-	return text
+	return markdown(1, []string{"Kind", "Situations", "A peer does better", "Only by overdrawing", "Good calls lost", "429s per 100 calls"}, rows)
 }
 
 func section(title string, lines []string) string {
@@ -181,9 +253,10 @@ func section(title string, lines []string) string {
 }
 
 func TestSummarize(t *testing.T) {
-	// These are a served call, a bad input, a call that timed out, and a lost one with no timeout.
-	outcome := sim.Outcome{Refused: 3, Calls: []sim.Ending{{Served: true}, {Bad: true}, {Timeout: time.Second, Ended: time.Second}, {}}}
-	fair, overdrawing := rivalry{advantage: "wins"}, rivalry{advantage: "wins", overdraws: true}
+	// These are a served call, a bad input, a rare call that timed out, and a lost one with no timeout.
+	outcome := sim.Outcome{Refused: 3, Calls: []sim.Ending{{Served: true}, {Bad: true}, {Rare: true, Timeout: time.Second, Ended: time.Second}, {}}}
+	fair := rivalry{advantage: "wins"}
+	overdrawing := rivalry{advantage: "wins", overdraws: true}
 	pool := sim.Situation{Workers: 1}
 	found := summarize([]match{
 		{Situation: pool, ours: outcome, rivals: []rivalry{{}, {}, {}}},
@@ -191,8 +264,9 @@ func TestSummarize(t *testing.T) {
 		{Situation: pool, ours: outcome, rivals: []rivalry{{}, overdrawing, {}}},
 		{},
 	})
-	assert.Equal(t, total{calls: 9, lost: 6, timedOut: 3, patient: 6, patientLost: 3, refused: 9}, found.ours)
+	want := total{calls: 9, lost: 6, timedOut: 3, patient: 6, patientLost: 3, refused: 9, rare: 3, rareLost: 3, jobTime: 3 * time.Second}
+	assert.Equal(t, want, found.ours)
 	assert.Equal(t, []total{{wins: 1}, {wins: 2}, {}}, found.rivals)
-	assert.Contains(t, found.String(), "| **mistralrate** | 66.7% | 50.00% | 100.0 | 0 | |")
-	assert.Contains(t, found.String(), "| A pool, no timeouts | 1 (+1) of 3 | 0 of 0 |")
+	assert.Contains(t, found.String(), "| **mistralrate** | 66.7% | 50.00% | 100.0 | 0 |  |")
+	assert.Contains(t, found.String(), "| A pool, no timeouts | 3 | 1 | 1 | 66.7% | 100.0 |")
 }

@@ -41,7 +41,7 @@ func advantage(pool bool, ours, other sim.Outcome) string {
 	return ""
 }
 
-// jobTime is when the last call ended, served or not.
+// jobTime is when the job's last call ended, served or not.
 func jobTime(o sim.Outcome) (last time.Duration) {
 	for _, c := range o.Calls {
 		last = max(last, c.Ended)
@@ -54,7 +54,8 @@ func latency(o, other sim.Outcome) time.Duration {
 	var sum, calls time.Duration
 	for i, c := range o.Calls {
 		if c.Served && other.Calls[i].Served {
-			sum, calls = sum+c.Ended-c.Began, calls+1
+			sum += c.Ended - c.Began
+			calls++
 		}
 	}
 	return sum / max(1, calls)

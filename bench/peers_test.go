@@ -20,16 +20,19 @@ type contender struct {
 
 var (
 	ours = contender{"mistralrate", func(base http.RoundTripper, _ sim.Load) http.RoundTripper {
-		return prioritized(mistralrate.NewTransport(base))
+		return labelled(mistralrate.NewTransport(base))
 	}}
 	informed = contender{"Informed", sim.Informed}
 )
 
-// prioritized tells transport the priority of each call.
-func prioritized(transport *mistralrate.Transport) http.RoundTripper {
+// labelled tells transport the priority and the tenant of each call.
+func labelled(transport *mistralrate.Transport) http.RoundTripper {
 	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
 		if p := sim.Priority(req); p != 0 {
 			req = req.WithContext(mistralrate.ContextWithPriority(req.Context(), mistralrate.Priority(p)))
+		}
+		if tenant := sim.Tenant(req); tenant != "" {
+			req = req.WithContext(mistralrate.ContextWithTenant(req.Context(), tenant))
 		}
 		return transport.RoundTrip(req)
 	})
@@ -55,7 +58,8 @@ var steadyPeers = []contender{
 
 func plain(base http.RoundTripper) *retryablehttp.RoundTripper {
 	client := retryablehttp.NewClient()
-	client.HTTPClient, client.Logger = &http.Client{Transport: base}, nil
+	client.HTTPClient = &http.Client{Transport: base}
+	client.Logger = nil
 	return &retryablehttp.RoundTripper{Client: client}
 }
 
@@ -68,7 +72,8 @@ func persistent(base http.RoundTripper) http.RoundTripper {
 
 func retrying(base http.RoundTripper) http.RoundTripper {
 	transport := plain(base)
-	transport.Client.RetryMax, transport.Client.RetryWaitMax = 5, time.Minute
+	transport.Client.RetryMax = 5
+	transport.Client.RetryWaitMax = time.Minute
 	return transport
 }
 
@@ -81,7 +86,8 @@ func (f roundTripFunc) RoundTrip(req *http.Request) (*http.Response, error) { re
 // backlog's true mean. It takes a document to have the mean of 150 pages.
 func told(base http.RoundTripper, limits []mistraltest.Limit) http.RoundTripper {
 	for _, l := range limits {
-		next, burst := base, 1
+		next := base
+		burst := 1
 		if l.Resource != mistraltest.Requests {
 			burst = int(l.Max)
 		}

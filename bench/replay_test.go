@@ -50,7 +50,8 @@ func timeline(players []player) string {
 	var end time.Duration
 	text := "\nGood calls served / lost, by when they ended:\n\n| From |"
 	for _, p := range players {
-		end, text = max(end, jobTime(p.Outcome)), text+" "+p.name+" |"
+		end = max(end, jobTime(p.Outcome))
+		text += " " + p.name + " |"
 	}
 	text += "\n|--:|" + strings.Repeat("--:|", len(players)) + "\n"
 	step := (end / timelineRows).Truncate(timelineStep) + timelineStep

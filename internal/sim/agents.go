@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"time"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 const firstContext, lastContext = 12_000, 130_000
@@ -25,11 +25,11 @@ func Agents() []Load {
 
 func agents(n int, limit int64, cached bool) func(*run) {
 	return func(r *run) {
-		r.connect(boundBy(fake.Tokens, r.near(limit)))
-		r.spawn(n, func(transport http.RoundTripper, random *rand.Rand) {
-			time.Sleep(between(random, 0, time.Minute))
-			for time.Since(r.server.started) < Length {
-				r.converse(transport, random, cached)
+		r.connect(boundBy(mistraltest.Tokens, r.near(limit)))
+		r.spawn(n, func(w worker) {
+			time.Sleep(between(w.random, 0, time.Minute))
+			for r.elapsed() < Length {
+				r.converse(w.transport, w.random, cached)
 			}
 		})
 	}
@@ -37,15 +37,17 @@ func agents(n int, limit int64, cached bool) func(*run) {
 
 // converse sends one conversation. Each request's messages extend those of the last.
 func (r *run) converse(transport http.RoundTripper, random *rand.Rand, cached bool) {
-	density, history := bytesPerToken(random), openChat(nil)
+	density := bytesPerToken(random)
+	history := openChat(nil)
 	c := call{body: func(b []byte) []byte { return closeChat(append(b, history...), false) }}
 	say := func(role string, tokens int64) {
-		history = message{random.Uint64(), sizeOf(tokens, density*(0.85+0.3*random.Float64()))}.appendTo(history, role)
+		m := message{id: random.Uint64(), size: sizeOf(tokens, density*(0.85+0.3*random.Float64()))}
+		history = m.appendTo(history, role)
 		c.prompt += tokens
 	}
 	say("system", firstContext-500)
 	say("user", 500)
-	for c.prompt <= lastContext && time.Since(r.server.started) < Length {
+	for c.prompt <= lastContext && r.elapsed() < Length {
 		c.completion = between[int64](random, 20, 400)
 		c.takes = timeFor(c.completion)
 		r.send(context.Background(), transport, c)

@@ -3,7 +3,6 @@ package sim
 import (
 	"context"
 	"math/rand/v2"
-	"net/http"
 	"time"
 
 	"github.com/mistralrate/mistralrate/mistraltest"
@@ -21,13 +20,14 @@ const (
 // backlog starts workers that send their next call as soon as the last has ended, until stop.
 func (r *run) backlog(workers int, next func(*rand.Rand) call) (stop func()) {
 	ctx, stop := context.WithCancel(context.Background())
-	r.spawn(workers, func(transport http.RoundTripper, random *rand.Rand) {
+	r.spawn(workers, func(w worker) {
 		for ctx.Err() == nil {
 			start := time.Now()
-			r.send(ctx, transport, next(random))
+			r.send(ctx, w.transport, next(w.random))
 			if time.Since(start) == 0 {
 				time.Sleep(Step) // or a client that refuses at once would stop the clock
 			}
+			w.stagger()
 		}
 	})
 	return stop
@@ -39,16 +39,16 @@ func (r *run) measure() {
 	var allowed, before float64
 	for elapsed := time.Duration(0); elapsed < Length; elapsed += Step {
 		if elapsed == warmUp {
-			allowed, before = 0, r.spent()
+			allowed = 0
+			before = r.spent()
 		}
 		if elapsed == Length/2 && r.ChangeBy > 0 {
-			bound.Max = int64(float64(bound.Max) * r.ChangeBy)
-			r.server.api.SetLimits(append([]mistraltest.Limit{bound}, r.Limits[1:]...)...)
+			bound = r.server.scaleLimit(r.ChangeBy)
 		}
 		time.Sleep(Step)
 		allowed += float64(bound.Max) * float64(Step) / float64(bound.Window)
 		r.mu.Lock()
-		r.result.Samples = append(r.result.Samples, Sample{r.result.Served, int(r.server.refused.Load())})
+		r.result.Samples = append(r.result.Samples, Sample{Served: r.result.Served, Refused: int(r.server.refused.Load())})
 		r.mu.Unlock()
 	}
 	r.result.Used = 100 * (r.spent() - before) / allowed

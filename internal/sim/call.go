@@ -22,9 +22,12 @@ type call struct {
 	prompt, cached, completion int64 // in tokens; a document's prompt is its pages
 	takes                      time.Duration
 	stream, ocr                bool
+	model                      string // empty for Model
 	body                       func(buffer []byte) []byte
 
 	priority int
+	tenant   string
+	rare     bool          // it is one of the few that a situation sends beside its job
 	patience time.Duration // until the caller gives up, if it ever does
 	hangsUp  bool          // it does so without having set a deadline
 	untimed  bool          // its wait is left out of the result
@@ -44,9 +47,16 @@ func chat(random *rand.Rand, prompt, completion int64) call {
 
 func chatOrStream(random *rand.Rand, prompt, completion int64, stream bool) call {
 	m := message{id: random.Uint64(), size: sizeOf(prompt, bytesPerToken(random))}
-	return call{prompt: prompt, completion: completion, takes: timeFor(completion), stream: stream, body: func(b []byte) []byte {
-		return closeChat(m.appendTo(openChat(b), "user"), stream)
-	}}
+	body := func(b []byte) []byte { return closeChat(m.appendTo(openChat(b), "user"), stream) }
+	return call{prompt: prompt, completion: completion, takes: timeFor(completion), stream: stream, body: body}
+}
+
+// forModel returns c, sent to model in place of [Model].
+func forModel(c call, model string) call {
+	body := c.body
+	c.model = model
+	c.body = func(b []byte) []byte { return bytes.Replace(body(b), []byte(Model), []byte(model), 1) }
+	return c
 }
 
 func timeFor(completion int64) time.Duration {
@@ -75,6 +85,9 @@ func callOf(req *http.Request) *call { return req.Context().Value(callKey{}).(*c
 // Priority is 1 for a request that its caller holds urgent, -1 for one that can wait, and otherwise 0.
 func Priority(req *http.Request) int { return callOf(req).priority }
 
+// Tenant names whom a request is for, or is empty.
+func Tenant(req *http.Request) string { return callOf(req).tenant }
+
 func (c *call) context(parent context.Context) (ctx context.Context, release func()) {
 	ctx = context.WithValue(parent, callKey{}, c)
 	switch {
@@ -83,7 +96,10 @@ func (c *call) context(parent context.Context) (ctx context.Context, release fun
 	case c.hangsUp:
 		ctx, hangUp := context.WithCancel(ctx)
 		timer := time.AfterFunc(c.patience, hangUp)
-		return ctx, func() { timer.Stop(); hangUp() }
+		return ctx, func() {
+			timer.Stop()
+			hangUp()
+		}
 	}
 	return context.WithTimeout(ctx, c.patience)
 }

@@ -35,7 +35,7 @@ type informed struct {
 
 func (q *informed) RoundTrip(req *http.Request) (*http.Response, error) {
 	time.Sleep(q.book(callOf(req)))
-	return q.server.RoundTrip(req)
+	return q.server.attempt(req)
 }
 
 // foresee takes as long as RoundTrip and ends as it does, at a fraction of the cost.
@@ -52,7 +52,8 @@ func (q *informed) book(c *call) time.Duration {
 	if q.last.Before(soonest) {
 		q.last = soonest
 	}
-	for slices.ContainsFunc(q.counters, func(n *counter) bool { return n.room(q.last) < q.needs(c, n.Resource) }) {
+	lacksRoom := func(n *counter) bool { return n.room(q.last) < q.needs(c, n.Resource) }
+	for slices.ContainsFunc(q.counters, lacksRoom) {
 		q.last = q.last.Add(informedStep)
 	}
 	for _, n := range q.counters {
@@ -60,7 +61,7 @@ func (q *informed) book(c *call) time.Duration {
 		if n.Resource != mistraltest.Requests {
 			counted = counted.Add(c.takes)
 		}
-		n.expect(charge{counted, c.cost(n.Resource)})
+		n.expect(charge{at: counted, amount: c.cost(n.Resource)})
 	}
 	return q.last.Sub(soonest)
 }
@@ -87,15 +88,18 @@ type charge struct {
 
 func (n *counter) expect(c charge) {
 	i, _ := slices.BinarySearchFunc(n.coming, c, func(a, b charge) int { return a.at.Compare(b.at) })
-	n.coming, n.inFlight = slices.Insert(n.coming, i, c), n.inFlight+c.amount
+	n.coming = slices.Insert(n.coming, i, c)
+	n.inFlight += c.amount
 }
 
 // room is what is left at now, beside the calls in flight.
 func (n *counter) room(now time.Time) int64 {
-	for ; len(n.coming) > 0 && !n.coming[0].at.After(now); n.coming = n.coming[1:] {
+	for len(n.coming) > 0 && !n.coming[0].at.After(now) {
 		c := n.coming[0]
+		n.coming = n.coming[1:]
 		n.advance(c.at)
-		n.current, n.inFlight = n.current+c.amount, n.inFlight-c.amount
+		n.current += c.amount
+		n.inFlight -= c.amount
 	}
 	n.advance(now)
 	room := n.Max - n.current - n.inFlight
@@ -108,8 +112,12 @@ func (n *counter) room(now time.Time) int64 {
 func (n *counter) advance(now time.Time) {
 	switch elapsed := now.Sub(n.start); {
 	case elapsed >= 2*n.Window:
-		n.start, n.previous, n.current = now.Truncate(n.Window), 0, 0
+		n.start = now.Truncate(n.Window)
+		n.previous = 0
+		n.current = 0
 	case elapsed >= n.Window:
-		n.start, n.previous, n.current = n.start.Add(n.Window), n.current, 0
+		n.start = n.start.Add(n.Window)
+		n.previous = n.current
+		n.current = 0
 	}
 }

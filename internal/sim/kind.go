@@ -1,40 +1,37 @@
 package sim
 
-// Callers says how a situation's calls are made.
-type Callers string
+import "slices"
 
-// Trouble says what goes wrong on a situation's server.
-type Trouble string
-
+// A report groups situations by their callers, their trouble and their quirks.
 const (
-	patientPool     Callers = "A pool, no timeouts"
-	timedPool       Callers = "A pool with timeouts"
-	patientArrivals Callers = "Random arrivals, no timeouts"
-	timedArrivals   Callers = "Random arrivals with timeouts, within the quota"
-	timedOverload   Callers = "Random arrivals with timeouts, above the quota"
+	patientPool     = "A pool, no timeouts"
+	timedPool       = "A pool with timeouts"
+	patientArrivals = "Random arrivals, no timeouts"
+	timedArrivals   = "Random arrivals with timeouts, within the quota"
+	timedOverload   = "Random arrivals with timeouts, above the quota"
 
-	noTrouble    Trouble = "Healthy server"
-	outage       Trouble = "An outage"
-	someFailures Trouble = "Some attempts fail"
-	badInputs    Trouble = "Only bad inputs fail"
+	noTrouble    = "Healthy server"
+	outage       = "An outage"
+	someFailures = "Some attempts fail"
+	badInputs    = "Only bad inputs fail"
 )
 
-// AllCallers and AllTroubles list the values that a [Kind] can have.
-var (
-	AllCallers  = []Callers{patientPool, timedPool, patientArrivals, timedArrivals, timedOverload}
-	AllTroubles = []Trouble{noTrouble, outage, someFailures, badInputs}
-)
-
-// A Kind groups situations that are alike, for a report.
-type Kind struct {
-	Callers Callers
-	Trouble Trouble
+// AllKinds lists the names that [Situation.Kinds] can return.
+func AllKinds() []string {
+	callers := []string{patientPool, timedPool, patientArrivals, timedArrivals, timedOverload}
+	troubles := []string{noTrouble, outage, someFailures, badInputs}
+	return slices.Concat(callers, troubles, allQuirks)
 }
 
-// Kind returns the one kind that s belongs to.
-func (s Situation) Kind() Kind { return Kind{s.callers(), s.trouble()} }
+// Kinds names the situation's callers, its trouble, and any quirks.
+func (s Situation) Kinds() []string {
+	return append([]string{s.callers(), s.trouble()}, s.quirkKinds...)
+}
 
-func (s Situation) callers() Callers {
+// IsPatientPool reports whether the job is a pool's, and has no timeouts.
+func (s Situation) IsPatientPool() bool { return s.callers() == patientPool }
+
+func (s Situation) callers() string {
 	switch {
 	case s.Workers > 0 && s.timeout == 0:
 		return patientPool
@@ -48,7 +45,7 @@ func (s Situation) callers() Callers {
 	return timedOverload
 }
 
-func (s Situation) trouble() Trouble {
+func (s Situation) trouble() string {
 	switch {
 	case s.spell.Share == 1:
 		return outage

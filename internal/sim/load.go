@@ -3,14 +3,14 @@ package sim
 import (
 	"time"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 // A Load is a server and the traffic that is sent to it.
 type Load struct {
 	Name   string
 	Must   Target
-	Limits []fake.Limit // the first is the one that binds; a script sets them as it starts
+	Limits []mistraltest.Limit // the first is the one that binds; a script sets them as it starts
 	Spell  Spell
 
 	Repeats uint64 // multiplies the runs of a load that varies too much for a few to give a steady mean
@@ -18,9 +18,10 @@ type Load struct {
 	script           func(*run) // the steady backlog, if nil
 	cacheAdmitsFree  bool       // cached tokens need no room at admission
 	chargesOnArrival bool       // calls in flight cannot overdraw a token limit
+	quirks           quirks
 
 	// The rest shapes the steady backlog.
-	Headers      fake.Format
+	Headers      mistraltest.Format
 	Streams      bool
 	BareStreams  bool
 	Images       bool
@@ -33,17 +34,22 @@ type Load struct {
 	MinWorkers   int     // needed to saturate the quota
 }
 
-// A Target is the least quota used, in percent, and the most 429s for 100 calls.
-type Target struct{ Used, Refusals float64 }
+// A Target is what a client should reach under a load. A load's tests say which parts apply.
+type Target struct {
+	Used     float64       // the least of the quota, in percent
+	Refusals float64       // the most 429s for 100 calls
+	Took     time.Duration // the longest for the whole job
+}
 
 // boundBy returns limits for a minute under today's laws, of which only the first binds.
-func boundBy(resource fake.Resource, limit int64) []fake.Limit {
-	requests := fake.Limit{Resource: fake.Requests, Max: 3000, Window: time.Minute, Law: fake.CalendarFixed}
-	sized := fake.Limit{Resource: fake.Tokens, Max: 20_000_000, Window: time.Minute, Law: fake.CalendarWeighted}
-	if resource == fake.Requests {
+func boundBy(resource mistraltest.Resource, limit int64) []mistraltest.Limit {
+	requests := mistraltest.Limit{Resource: mistraltest.Requests, Max: 3000, Window: time.Minute, Law: mistraltest.CalendarFixed}
+	sized := mistraltest.Limit{Resource: mistraltest.Tokens, Max: 20_000_000, Window: time.Minute, Law: mistraltest.CalendarWeighted}
+	if resource == mistraltest.Requests {
 		requests.Max = limit
-		return []fake.Limit{requests, sized}
+		return []mistraltest.Limit{requests, sized}
 	}
-	sized.Resource, sized.Max = resource, limit
-	return []fake.Limit{sized, requests}
+	sized.Resource = resource
+	sized.Max = limit
+	return []mistraltest.Limit{sized, requests}
 }

@@ -3,14 +3,12 @@ package sim
 import (
 	"context"
 	"fmt"
-	"math/rand/v2"
 	"net/http"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 // horizon is when a play stops waiting for a client that is stuck.
@@ -28,6 +26,7 @@ type Outcome struct {
 type Ending struct {
 	Served       bool
 	Bad          bool          // no client could have had it served
+	Rare         bool          // it is an urgent call or a light tenant's, beside the job
 	Timeout      time.Duration // zero for none
 	Priority     int
 	Began, Ended time.Duration
@@ -38,36 +37,78 @@ type Ending struct {
 func (s Situation) Play(t *testing.T, client Client, atRest func()) (outcome Outcome) {
 	t.Helper()
 	synctest.Test(t, func(*testing.T) {
-		load := Load{Spell: s.spell, Transports: s.Transports, chargesOnArrival: s.NoOverdraft}
-		r := &run{Load: load, seed: s.Seed, random: rand.New(rand.NewPCG(s.Seed, 0)), client: client}
-		calls := s.job(r.random)
-		r.connect(s.limits(calls, 1))
+		load := Load{Spell: s.spell, Transports: s.Transports, chargesOnArrival: s.NoOverdraft, quirks: s.quirks}
+		r := newRun(load, client, s.Seed)
+		job := s.job(dice{r.random})
+		r.connect(s.limits(job, 1))
 		if s.HasFallback() {
-			r.server.addSpare(s.spareLoad(calls))
+			r.server.addSpare(s.spareLoad(job))
 		}
-		ctx, giveUp := context.WithCancel(context.Background())
-		defer time.AfterFunc(horizon, giveUp).Stop()
 
-		outcome.Calls = make([]Ending, len(calls))
-		s.dispatch(r, func(i int, transport http.RoundTripper) {
-			c, began := &calls[i], time.Since(r.server.started)
-			served := deliver(ctx, transport, c)
-			c.ended = true
-			outcome.Calls[i] = Ending{served, c.alwaysMeets != nil, c.patience, c.priority, began, time.Since(r.server.started)}
-		})
+		calls, endings := s.sendAll(r, job)
 		time.Sleep(settleTime)
 		synctest.Wait() // The race detector needs this to see that any late attempt has ended.
 		if atRest != nil {
 			atRest()
 		}
-		outcome.Refused, outcome.Failed = int(r.server.refused.Load()), int(r.server.failed.Load())
+
+		outcome = Outcome{Calls: endings, Refused: int(r.server.refused.Load()), Failed: int(r.server.failed.Load())}
 		for i := range calls {
-			if breach := breachOf(&calls[i], outcome.Calls[i]); breach != "" {
+			if breach := breachOf(&calls[i], endings[i]); breach != "" {
 				outcome.Breaches = append(outcome.Breaches, fmt.Sprintf("call %d %s", i, breach))
 			}
 		}
 	})
 	return outcome
+}
+
+// sendAll sends the job and the rare calls, and returns them all with their endings.
+func (s Situation) sendAll(r *run, job []call) ([]call, []Ending) {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	giveUp := time.AfterFunc(horizon, cancel)
+	defer giveUp.Stop()
+	s.startQuirks(ctx, r.server)
+
+	rare := s.rareCalls()
+	calls := job
+	for _, c := range rare {
+		calls = append(calls, c.call)
+	}
+	endings := make([]Ending, len(calls))
+	send := func(i int, transport http.RoundTripper) {
+		c := &calls[i]
+		e := Ending{Bad: c.alwaysMeets != nil, Rare: c.rare, Timeout: c.patience, Priority: c.priority, Began: r.elapsed()}
+		e.Served = deliver(ctx, transport, c)
+		e.Ended = r.elapsed()
+		c.ended = true
+		endings[i] = e
+	}
+
+	for i, c := range rare {
+		r.callers.Go(func() {
+			time.Sleep(c.at)
+			send(len(job)+i, r.transports[0])
+		})
+	}
+	s.dispatch(r, send)
+	r.callers.Wait()
+	return calls, endings
+}
+
+// dispatch has the pool or the random arrivals send the job's calls.
+func (s Situation) dispatch(r *run, send func(i int, transport http.RoundTripper)) {
+	if s.Workers > 0 {
+		r.share(s.calls, s.Workers, func(w worker, i int) {
+			send(i, w.transport)
+			time.Sleep(s.rest)
+		})
+		return
+	}
+	for i := range s.calls {
+		r.callers.Go(func() { send(i, r.transports[i%len(r.transports)]) })
+		time.Sleep(nextArrival(r.random, s.demand*float64(s.PerMinute)))
+	}
 }
 
 func breachOf(c *call, e Ending) string {
@@ -86,12 +127,20 @@ func breachOf(c *call, e Ending) string {
 	return ""
 }
 
-// job returns the situation's calls. Their sizes run from half to twice the typical.
-func (s Situation) job(random *rand.Rand) []call {
-	d, calls := dice{random}, make([]call, s.calls)
+// typicalCall draws a call of half to twice the typical size.
+func (s Situation) typicalCall(d dice, stream bool) call {
+	prompt := int64(float64(s.prompt) * d.spread(0.5, 2))
+	completion := int64(float64(s.completion) * d.spread(0.5, 2))
+	return chatOrStream(d.Rand, prompt, completion, stream)
+}
+
+// job returns the situation's calls, without the rare ones.
+func (s Situation) job(d dice) []call {
+	calls := make([]call, s.calls)
 	for i := range calls {
-		c := chatOrStream(random, int64(float64(s.prompt)*d.spread(0.5, 2)), int64(float64(s.completion)*d.spread(0.5, 2)), s.streams)
-		c.number, c.hangsUp = uint64(i), s.hangUp
+		c := s.typicalCall(d, s.streams)
+		c.number = uint64(i)
+		c.hangsUp = s.hangUp
 		if !s.halfPatient || i%2 == 0 {
 			c.patience = s.timeout
 		}
@@ -101,13 +150,14 @@ func (s Situation) job(random *rand.Rand) []call {
 		if d.chance(s.badShare) {
 			c.alwaysMeets = s.badFailure
 		}
+		s.label(&c)
 		calls[i] = c
 	}
 	return calls
 }
 
 // limits returns share of the quota under which PerMinute of the calls fit in a minute.
-func (s Situation) limits(calls []call, share float64) []fake.Limit {
+func (s Situation) limits(calls []call, share float64) []mistraltest.Limit {
 	var cost int64
 	for i := range calls {
 		cost += calls[i].cost(s.resource)
@@ -118,7 +168,7 @@ func (s Situation) limits(calls []call, share float64) []fake.Limit {
 }
 
 func (s Situation) spareLoad(calls []call) Load {
-	l := Load{Limits: s.limits(calls, 1)}
+	l := Load{Limits: s.limits(calls, 1), quirks: s.quirks}
 	switch s.spare {
 	case smallSpare:
 		l.Limits = s.limits(calls, 0.25)
@@ -130,23 +180,4 @@ func (s Situation) spareLoad(calls []call) Load {
 		l.Spell = Spell{Share: 1, Length: horizon, failure: rejected}
 	}
 	return l
-}
-
-// dispatch has the pool or the random arrivals send every call, and waits for them.
-func (s Situation) dispatch(r *run, send func(i int, transport http.RoundTripper)) {
-	defer r.callers.Wait()
-	if s.Workers == 0 {
-		for i := range s.calls {
-			r.callers.Go(func() { send(i, r.transports[i%len(r.transports)]) })
-			time.Sleep(time.Duration(r.random.ExpFloat64() * float64(time.Minute) / (s.demand * float64(s.PerMinute))))
-		}
-		return
-	}
-	var taken atomic.Int64
-	r.spawn(s.Workers, func(transport http.RoundTripper, _ *rand.Rand) {
-		for n := taken.Add(1); n <= int64(s.calls); n = taken.Add(1) {
-			send(int(n-1), transport)
-			time.Sleep(s.rest)
-		}
-	})
 }

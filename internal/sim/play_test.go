@@ -13,12 +13,12 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 // pool is ten workers with a call each, well within the quota.
 func pool() Situation {
-	return Situation{Seed: 1, PerMinute: 100, Workers: 10, calls: 10, prompt: 100, completion: 100, resource: fake.Requests}
+	return Situation{Seed: 1, PerMinute: 100, Workers: 10, calls: 10, prompt: 100, completion: 100, resource: mistraltest.Requests}
 }
 
 func clientOf(roundTrip func(base http.RoundTripper, req *http.Request) (*http.Response, error)) Client {
@@ -39,28 +39,30 @@ func servedIn(o Outcome) (served int) {
 func TestDrawCoversEveryKindOfSituation(t *testing.T) {
 	var all strings.Builder
 	for seed := range uint64(300) {
-		s := Draw(seed)
-		require.Equal(t, s, Draw(seed))
+		s := DrawWild(seed)
+		require.Equal(t, s, DrawWild(seed))
 		all.WriteString(s.String() + "\n")
 	}
 	for _, kind := range append([]string{
 		"in a pool of 1;", "arrive at", "streams", "no timeout", "all hang up", "half have a deadline", "tokens for", "requests a minute",
 		"three priorities", "transports on a store", "100% get a 503", "40% get", "no connection", "inputs always get a 500",
 		string(healthySpare), string(smallSpare), string(troubledSpare), string(downSpare), string(rejectingSpare),
+		string(urgentBesideLow), string(urgentBesideNormal), string(lightTenant), " tenants",
+		"in flight", "a second, rolling", "uses up a request", "a bucket", "a sixth", "jitter", "stale", "lack limit headers", "another program", "multiplied",
 	}, lawNames...) {
 		assert.True(t, strings.Contains(all.String(), kind), kind) //nolint:testifylint // Contains would print all 300.
 	}
 }
 
-func TestKind(t *testing.T) {
-	for want, s := range map[Kind]Situation{
+func TestKinds(t *testing.T) {
+	for want, s := range map[[2]string]Situation{
 		{patientPool, noTrouble}:      {Workers: 4},
 		{timedPool, outage}:           {Workers: 4, timeout: time.Minute, spell: Spell{Share: 1}, badShare: 0.2},
 		{patientArrivals, badInputs}:  {demand: 1.5, badShare: 0.2},
 		{timedArrivals, someFailures}: {demand: 0.9, timeout: time.Minute, spell: Spell{Share: 0.4}},
 		{timedOverload, noTrouble}:    {demand: 1.1, timeout: time.Minute},
 	} {
-		assert.Equal(t, want, s.Kind())
+		assert.Equal(t, want[:], s.Kinds())
 	}
 }
 
@@ -69,13 +71,24 @@ func TestPlayCountsWhatTheServerDid(t *testing.T) {
 		change                  func(*Situation)
 		served, refused, failed int
 	}{
-		"healthy":            {func(*Situation) {}, 10, 0, 0},
-		"over the limit":     {func(s *Situation) { s.PerMinute = 6 }, 6, 4, 0},
-		"in a spell":         {func(s *Situation) { s.spell = Spell{1, time.Minute, 0, overCapacity} }, 0, 0, 10},
-		"before a spell":     {func(s *Situation) { s.spell = Spell{1, time.Minute, time.Minute, dialRefused} }, 10, 0, 0},
-		"bad inputs":         {func(s *Situation) { s.badShare, s.badFailure = 1, internalError }, 0, 0, 10},
-		"streams cut short":  {func(s *Situation) { s.streams, s.timeout = true, 500*time.Millisecond }, 0, 0, 0},
-		"overdrawing tokens": {func(s *Situation) { s.resource, s.PerMinute = fake.Tokens, 2 }, 10, 0, 0},
+		"healthy":        {func(*Situation) {}, 10, 0, 0},
+		"over the limit": {func(s *Situation) { s.PerMinute = 6 }, 6, 4, 0},
+		"in a spell":     {func(s *Situation) { s.spell = Spell{Share: 1, Length: time.Minute, failure: overCapacity} }, 0, 0, 10},
+		"before a spell": {func(s *Situation) {
+			s.spell = Spell{Share: 1, Length: time.Minute, start: time.Minute, failure: dialRefused}
+		}, 10, 0, 0},
+		"bad inputs": {func(s *Situation) {
+			s.badShare = 1
+			s.badFailure = internalError
+		}, 0, 0, 10},
+		"streams cut short": {func(s *Situation) {
+			s.streams = true
+			s.timeout = 500 * time.Millisecond
+		}, 0, 0, 0},
+		"overdrawing tokens": {func(s *Situation) {
+			s.resource = mistraltest.Tokens
+			s.PerMinute = 2
+		}, 10, 0, 0},
 	} {
 		s := pool()
 		c.change(&s)
@@ -87,7 +100,9 @@ func TestPlayCountsWhatTheServerDid(t *testing.T) {
 
 func TestNoOverdraftRefusesWhatCallsInFlightHaveSpent(t *testing.T) {
 	s := pool()
-	s.resource, s.PerMinute, s.NoOverdraft = fake.Tokens, 2, true
+	s.resource = mistraltest.Tokens
+	s.PerMinute = 2
+	s.NoOverdraft = true
 	o := s.Play(t, direct, nil)
 	assert.NotZero(t, o.Refused)
 	assert.NotZero(t, servedIn(o))
@@ -101,7 +116,9 @@ func TestTheFallbackModelHasAStateOfItsOwn(t *testing.T) {
 	})
 	for spare, served := range map[spare]int{healthySpare: 10, smallSpare: 5, troubledSpare: 0, downSpare: 0, rejectingSpare: 0} {
 		s := pool()
-		s.PerMinute, s.spell, s.spare = 20, Spell{1, time.Minute, 0, unavailable}, spare
+		s.PerMinute = 20
+		s.spell = Spell{Share: 1, Length: time.Minute, failure: unavailable}
+		s.spare = spare
 		assert.Equal(t, served, servedIn(s.Play(t, fallingBack, nil)), spare)
 		assert.Zero(t, servedIn(s.Play(t, direct, nil)), spare)
 	}
@@ -139,7 +156,8 @@ func TestPlayFindsBreaches(t *testing.T) {
 		}},
 	} {
 		s := pool()
-		s.calls, s.timeout = 1, c.timeout
+		s.calls = 1
+		s.timeout = c.timeout
 		assert.Equal(t, []string{"call 0 " + breach}, s.Play(t, clientOf(c.misbehave), nil).Breaches)
 	}
 }

@@ -39,5 +39,7 @@ func (w Waits) Percentile(p float64) float64 {
 	if len(w) == 0 {
 		return math.NaN()
 	}
-	return slices.Sorted(slices.Values(w))[int(math.Ceil(p/100*float64(len(w))))-1].Seconds()
+	sorted := slices.Sorted(slices.Values(w))
+	rank := int(math.Ceil(p / 100 * float64(len(w))))
+	return sorted[rank-1].Seconds()
 }

@@ -7,8 +7,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
-	"net/url"
-	"strconv"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -16,66 +15,131 @@ import (
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
-// truthHeader tells the fake API what a call costs. No client sees it.
-const truthHeader = "Sim-Truth"
+// leastJitter is how much the time to the server varies on the best of networks. It parts calls that are sent together.
+const leastJitter = time.Millisecond
 
-// A server is the base transport: the fake API, told each call's true cost.
+// A server is the base transport: the network, and behind it the fake API, which is told each call's true cost.
 type server struct {
 	load        Load
 	seed        uint64
-	api         *mistraltest.Server
 	skew, delay time.Duration
 	started     time.Time
-	spare       *server // serves FallbackModel, if set
+
+	api     *mistraltest.Server
+	bucket  *bucket // enforces the binding limit in the API's place, if set
+	history *headerHistory
+	spare   *server // serves FallbackModel, if set
 
 	refused, failed *atomic.Int64 // the client's quota 429s and other failures, on both models
 }
 
 func newServer(l Load, seed uint64, random *rand.Rand) *server {
 	s := &server{
-		load: l, seed: seed, started: time.Now(), refused: new(atomic.Int64), failed: new(atomic.Int64),
-		skew:  time.Duration(random.Int64N(int64(4*time.Minute))) - 2*time.Minute,
-		delay: time.Duration(5+random.IntN(45)) * time.Millisecond,
+		load:    l,
+		seed:    seed,
+		skew:    time.Duration(random.Int64N(int64(4*time.Minute))) - 2*time.Minute,
+		delay:   time.Duration(5+random.IntN(45)) * time.Millisecond,
+		started: time.Now(),
+		refused: new(atomic.Int64),
+		failed:  new(atomic.Int64),
 	}
-	s.api = s.newAPI()
+	s.startAPI()
 	return s
 }
 
-func (s *server) newAPI() *mistraltest.Server {
-	return mistraltest.NewServer(mistraltest.Config{
-		Limits: s.load.Limits, Headers: s.load.Headers, BareStreams: s.load.BareStreams, Reply: reply, ClockSkew: s.skew, NetworkDelay: s.delay,
+func (s *server) startAPI() {
+	s.api = mistraltest.NewServer(mistraltest.Config{
+		Headers:       s.load.Headers,
+		BareStreams:   s.load.BareStreams,
+		CountRefusals: s.load.quirks.countRefusals,
+		ClockSkew:     s.skew,
+		NetworkDelay:  s.delay,
+		Reply:         reply,
 	})
+	s.history = new(headerHistory)
+	if s.load.quirks.bucket {
+		s.bucket = newBucket(s.load.Limits[0])
+	}
+	s.scaleLimit(1)
+}
+
+// scaleLimit sets the binding limit to a multiple of the load's, and returns it.
+func (s *server) scaleLimit(by float64) mistraltest.Limit {
+	limits := slices.Concat(s.load.Limits, s.load.quirks.hidden)
+	limits[0].Max = int64(float64(limits[0].Max) * by)
+	if s.bucket != nil {
+		s.bucket.resize(limits[0].Max)
+		s.api.SetLimits(limits[1:]...)
+	} else {
+		s.api.SetLimits(limits...)
+	}
+	return limits[0]
 }
 
 // addSpare has the server serve FallbackModel too, under l's limits and spell.
 func (s *server) addSpare(l Load) {
 	spare := *s
 	spare.load = l
-	spare.api = spare.newAPI()
+	spare.startAPI()
 	s.spare = &spare
 }
 
+// RoundTrip carries req over the network to the model that it names, and the answer back.
 func (s *server) RoundTrip(req *http.Request) (*http.Response, error) {
-	var body []byte
-	if s.spare != nil {
-		body, _ = io.ReadAll(req.Body)
-	}
-	_ = req.Body.Close()
-	if bytes.Contains(body, []byte(FallbackModel)) {
-		return s.spare.attempt(req)
-	}
-	return s.attempt(req)
-}
+	target := s.serverFor(req)
+	c := callOf(req)
+	c.attempts++
+	luck := s.luckOf(c, networkLuck)
+	jitter := s.load.quirks.jitter
 
-func (s *server) attempt(req *http.Request) (*http.Response, error) {
-	ctx, c := req.Context(), callOf(req)
-	if err := ctx.Err(); err != nil {
+	if err := sleep(req.Context(), between(luck.Rand, 0, leastJitter+jitter)); err != nil {
 		return nil, err
 	}
-	c.arrived, c.attempts, c.sentLate = time.Now().Add(s.delay), c.attempts+1, c.ended
+	resp, err := target.attempt(req)
+	if err != nil {
+		return nil, err
+	}
+	target.spoilHeaders(resp, luck)
+	if err := sleep(req.Context(), between(luck.Rand, 0, jitter)); err != nil {
+		_ = resp.Body.Close()
+		return nil, err
+	}
+	return resp, nil
+}
+
+// serverFor closes req's body, and reads it only if there is a choice of servers.
+func (s *server) serverFor(req *http.Request) *server {
+	defer func() { _ = req.Body.Close() }()
+	if s.spare == nil {
+		return s
+	}
+	body, _ := io.ReadAll(req.Body)
+	if bytes.Contains(body, []byte(FallbackModel)) {
+		return s.spare
+	}
+	return s
+}
+
+// An attempt has one luck for its failure, and another on the network.
+const (
+	failureLuck = 0
+	networkLuck = 1 << 19
+)
+
+// luckOf returns dice for c's latest attempt. They depend on no other call, so a call has the same luck with every client.
+func (s *server) luckOf(c *call, kind uint64) dice {
+	return newDice(s.seed, c.number<<20|kind|uint64(c.attempts))
+}
+
+// attempt answers req, and records how.
+func (s *server) attempt(req *http.Request) (*http.Response, error) {
+	c := callOf(req)
+	c.arrived = time.Now().Add(s.delay)
+	c.sentLate = c.ended
 	if f := s.failureOf(c); f != nil {
 		return s.fail(req, f)
 	}
+
 	serve := s.serve
 	switch {
 	case s.load.chargesOnArrival:
@@ -83,147 +147,66 @@ func (s *server) attempt(req *http.Request) (*http.Response, error) {
 	case c.patience > 0:
 		serve = s.serveToTheEnd
 	}
-	resp, err := serve(ctx, c)
+	resp, err := serve(req.Context(), c)
 	if err != nil {
 		return nil, err
 	}
+	resp.Request = req
 	switch resp.StatusCode {
 	case http.StatusOK:
 		c.answers++
+		if s.load.cacheAdmitsFree {
+			resp.Body = wholeUsage(c) // The fake API was told only of the part that is not cached.
+		}
 	case http.StatusTooManyRequests:
 		s.refused.Add(1)
-	}
-	resp.Request = req
-	if s.load.cacheAdmitsFree && resp.StatusCode == http.StatusOK {
-		// The fake API was told only of the part that is not cached.
-		resp.Body = io.NopCloser(strings.NewReader(fmt.Sprintf(
-			`{"object":"chat.completion","usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}}`,
-			c.prompt, c.prompt+c.completion, c.completion, c.cached)))
 	}
 	return resp, nil
 }
 
-// serve sends a stand-in for the request, since parsing prompts would be most of the run.
+func wholeUsage(c *call) io.ReadCloser {
+	const format = `{"object":"chat.completion","usage":{"prompt_tokens":%d,"total_tokens":%d,"completion_tokens":%d,"prompt_tokens_details":{"cached_tokens":%d}}}`
+	return io.NopCloser(strings.NewReader(fmt.Sprintf(format, c.prompt, c.prompt+c.completion, c.completion, c.cached)))
+}
+
+// serve has c served or refused under the limits.
 func (s *server) serve(ctx context.Context, c *call) (*http.Response, error) {
-	var truth []string
-	for _, n := range [...]int64{s.needs(c), c.cached - (c.prompt - s.needs(c)), c.completion, int64(c.takes)} {
-		truth = append(truth, strconv.FormatInt(n, 10))
+	if s.bucket != nil {
+		return s.serveFromBucket(ctx, c)
 	}
-	req := (&http.Request{Method: http.MethodPost, URL: &url.URL{Path: c.path()}, Header: http.Header{truthHeader: truth}}).WithContext(ctx)
-	if c.stream {
-		req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest","stream":true}`))
-		return s.api.RoundTrip(req)
-	}
-	// An answer that comes whole needs no goroutine or pipe.
-	req.Body = io.NopCloser(strings.NewReader(`{"model":"mistral-small-latest"}`))
-	if c.ocr {
-		req.Body = io.NopCloser(bytes.NewReader(c.body(nil)))
-	}
-	w := &wholeAnswer{header: http.Header{}}
-	s.api.ServeHTTP(w, req)
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	return &http.Response{StatusCode: w.status, Header: w.header, Body: io.NopCloser(&w.Buffer), ContentLength: -1}, nil
-}
-
-type wholeAnswer struct {
-	bytes.Buffer
-	header http.Header
-	status int
-}
-
-func (w *wholeAnswer) Header() http.Header    { return w.header }
-func (w *wholeAnswer) WriteHeader(status int) { w.status = status }
-
-// needs is the room that the call must find to be admitted.
-func (s *server) needs(c *call) int64 {
-	if s.load.cacheAdmitsFree {
-		return c.prompt - c.cached
-	}
-	return c.prompt
-}
-
-// serveToTheEnd finishes and charges the call even if its caller leaves.
-func (s *server) serveToTheEnd(ctx context.Context, c *call) (*http.Response, error) {
-	type answer struct {
-		resp *http.Response
-		err  error
-	}
-	answers := make(chan answer)
-	go func() {
-		resp, err := s.serve(context.WithoutCancel(ctx), c) //nolint:bodyclose // Whoever gets it closes it.
-		select {
-		case answers <- answer{resp, err}:
-		case <-ctx.Done():
-			read(resp, err)
-		}
-	}()
-	select {
-	case a := <-answers:
-		if a.err == nil && c.stream {
-			a.resp.Body = relay(ctx, a.resp.Body)
-		}
-		return a.resp, a.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-}
-
-// relay returns a body that breaks when ctx ends, and reads stream to its end regardless.
-func relay(ctx context.Context, stream io.ReadCloser) io.ReadCloser {
-	reader, writer := io.Pipe()
-	stop := context.AfterFunc(ctx, func() { writer.CloseWithError(ctx.Err()) })
-	go func() {
-		defer stop()
-		_, err := io.CopyBuffer(writer, stream, make([]byte, 1024))
-		writer.CloseWithError(err)
-		_, _ = io.Copy(io.Discard, stream)
-		_ = stream.Close()
-	}()
-	return reader
+	return s.callAPI(ctx, c)
 }
 
 // chargeAndServe has c charged before its work is done. The answer comes whole, even to a stream.
 func (s *server) chargeAndServe(ctx context.Context, c *call) (*http.Response, error) {
 	resp, err := s.serve(ctx, &call{prompt: c.prompt, completion: c.completion})
-	if err == nil && resp.StatusCode == http.StatusOK {
-		if err := sleep(ctx, c.takes); err != nil {
-			return nil, err
-		}
+	if err != nil || resp.StatusCode != http.StatusOK {
+		return resp, err
 	}
-	return resp, err
+	if err := sleep(ctx, c.takes); err != nil {
+		return nil, err
+	}
+	return resp, nil
+}
+
+// serveOtherProgram starts a call that spends the quota, and that no client hears of.
+func (s *server) serveOtherProgram(c call) {
+	go func() { read(s.serve(context.Background(), &c)) }() //nolint:bodyclose // read closes it.
+}
+
+// dateIn is the Date header of an answer that is written after d.
+func (s *server) dateIn(d time.Duration) string {
+	return time.Now().Add(s.skew + d).UTC().Format(http.TimeFormat)
 }
 
 func sleep(ctx context.Context, d time.Duration) error {
+	if d <= 0 {
+		return nil
+	}
 	select {
 	case <-time.After(d):
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-}
-
-func reply(call mistraltest.Call) mistraltest.Reply {
-	var truth [4]int64
-	for i, value := range call.Header[truthHeader] {
-		truth[i], _ = strconv.ParseInt(value, 10, 64)
-	}
-	return mistraltest.Reply{
-		Text:         "Simulated words.",
-		PromptTokens: truth[0], Pages: truth[0], CachedTokens: truth[1], CompletionTokens: truth[2], Duration: time.Duration(truth[3]),
-	}
-}
-
-// failureOf returns the failure that c's latest attempt meets, if any. Its luck
-// depends on no other call, so a call has the same luck with every client.
-func (s *server) failureOf(c *call) *failure {
-	spell, random := s.load.Spell, rand.New(rand.NewPCG(s.seed, c.number<<20|uint64(c.attempts)))
-	switch luck := random.Float64(); {
-	case luck < s.load.Faults:
-		return oneOf(dice{random}, unavailable, overCapacity)
-	case luck < spell.Share && spell.covers(c.arrived.Sub(s.started)):
-		return spell.failure
-	}
-	return c.alwaysMeets
 }

@@ -1,4 +1,8 @@
-// Package sim runs loads against the fake API in simulated time.
+// Package sim plays traffic against the fake API in simulated time.
+//
+// A [Load] is a named kind of traffic with a target, and [Run] plays it. A
+// [Situation] is drawn at random, so that a search can look for one in which a
+// client does badly. Either is played through any [Client].
 package sim
 
 import (
@@ -17,6 +21,10 @@ import (
 
 // settleTime lets the server finish the calls whose callers have left.
 const settleTime = 3 * time.Minute
+
+// tick parts events that would otherwise fall on one instant. Go runs those in
+// any order, so a seed would not give the same run twice.
+const tick = time.Microsecond
 
 // A Client builds the transport under test. It is told the load, if it wants to know.
 type Client func(base http.RoundTripper, l Load) http.RoundTripper
@@ -46,39 +54,78 @@ func Run(t *testing.T, l Load, client Client, seed uint64) (result Result) {
 		l.script = steadyBacklog
 	}
 	synctest.Test(t, func(*testing.T) {
-		r := &run{Load: l, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), client: client}
+		r := newRun(l, client, seed)
 		l.script(r)
 		r.callers.Wait()
-		r.result.Took = time.Since(r.server.started)
+		r.result.Took = r.elapsed()
 		time.Sleep(settleTime)
-		r.result.Faults, r.result.Unread = int(r.server.failed.Load()), max(0, r.server.api.Counts().Served-r.result.Served)
-		r.result.Refusals = 100 * float64(r.server.refused.Load()) / float64(max(1, r.result.Served))
+
 		result = r.result
+		result.Faults = int(r.server.failed.Load())
+		result.Unread = max(0, r.server.api.Counts().Served-result.Served)
+		result.Refusals = 100 * float64(r.server.refused.Load()) / float64(max(1, result.Served))
 	})
 	return result
+}
+
+func newRun(l Load, client Client, seed uint64) *run {
+	return &run{Load: l, seed: seed, random: rand.New(rand.NewPCG(seed, 0)), client: client}
 }
 
 // connect starts the server and the client. Every script calls it first.
 func (r *run) connect(limits []mistraltest.Limit) {
 	r.Limits = limits
 	r.server = newServer(r.Load, r.seed, r.random)
-	for range max(1, r.Transports) {
+	r.transports = []http.RoundTripper{r.client(r.server, r.Load)}
+	for len(r.transports) < r.Transports {
+		time.Sleep(tick)
 		r.transports = append(r.transports, r.client(r.server, r.Load))
 	}
 }
 
+func (r *run) elapsed() time.Duration { return time.Since(r.server.started) }
+
 // near returns n, give or take a tenth.
 func (r *run) near(n int64) int64 { return between(r.random, n-n/10, n+n/10) }
 
-func between[N ~int64](random *rand.Rand, least, most N) N {
-	return least + N(random.Int64N(int64(most-least+1)))
+// A worker is one of a run's callers, with a transport and random numbers of its own.
+type worker struct {
+	number    int
+	transport http.RoundTripper
+	random    *rand.Rand
 }
 
-// spawn starts n callers, each with a transport and random numbers of its own.
-func (r *run) spawn(n int, caller func(http.RoundTripper, *rand.Rand)) {
+// stagger keeps w from acting at the same instant as other workers.
+func (w worker) stagger() { time.Sleep(time.Duration(w.number+1) * tick) }
+
+// spawn starts n workers.
+func (r *run) spawn(n int, work func(worker)) {
 	for i := range n {
-		r.callers.Go(func() { caller(r.transports[i%len(r.transports)], rand.New(rand.NewPCG(r.seed, uint64(i)+1))) })
+		w := worker{
+			number:    i,
+			transport: r.transports[i%len(r.transports)],
+			random:    rand.New(rand.NewPCG(r.seed, uint64(i)+1)),
+		}
+		r.callers.Go(func() {
+			w.stagger()
+			work(w)
+		})
 	}
+}
+
+// share has workers send the job's calls between them, each as soon as its last has ended.
+func (r *run) share(calls, workers int, send func(w worker, i int)) {
+	var taken atomic.Int64
+	r.spawn(workers, func(w worker) {
+		for {
+			i := int(taken.Add(1)) - 1
+			if i >= calls {
+				return
+			}
+			send(w, i)
+			w.stagger()
+		}
+	})
 }
 
 // send makes the call, and records how it ended unless ctx ended it.
@@ -117,6 +164,7 @@ func deliver(ctx context.Context, transport http.RoundTripper, c *call) bool {
 // start sends c without waiting for its answer.
 func (r *run) start(c call) {
 	r.callers.Go(func() { r.send(context.Background(), r.transports[0], c) })
+	time.Sleep(tick)
 }
 
 // read reports whether a whole 200 came.

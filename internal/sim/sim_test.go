@@ -13,7 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 type roundTripFunc func(*http.Request) (*http.Response, error)
@@ -41,9 +41,10 @@ func TestTheInformedQueueForeseesWhatTheServerDoes(t *testing.T) {
 	for i := range int64(300) {
 		trace = append(trace, arrival{at: time.Duration(i*i) * 20 * time.Millisecond, prompt: 100 + i*37%900, completion: i * 91 % 3000})
 	}
-	for _, resource := range []fake.Resource{fake.Requests, fake.Tokens} {
+	for _, resource := range []mistraltest.Resource{mistraltest.Requests, mistraltest.Tokens} {
 		l := Load{script: replay(trace, 1, resource, 0.8)}
-		sent, foreseen := Run(t, l, sending, 1), Run(t, l, Informed, 1)
+		sent := Run(t, l, sending, 1)
+		foreseen := Run(t, l, Informed, 1)
 		assert.Zero(t, sent.Refusals)
 		assert.Greater(t, sent.Waits.Mean(), 10.0)
 		assert.ElementsMatch(t, sent.Waits, foreseen.Waits)
@@ -55,7 +56,8 @@ func TestAnAgentsMessagesExtendThoseOfItsLastTurn(t *testing.T) {
 	var last []byte
 	var turns, conversations int
 	Run(t, Agents()[0], showing(func(body []byte) {
-		if turns++; last == nil || !bytes.HasPrefix(body, last) {
+		turns++
+		if last == nil || !bytes.HasPrefix(body, last) {
 			conversations++
 		}
 		if turns%50 == 0 {
@@ -69,9 +71,10 @@ func TestAnAgentsMessagesExtendThoseOfItsLastTurn(t *testing.T) {
 func TestTheServerChargesForACallerWhoHasLeft(t *testing.T) {
 	for _, hangsUp := range []bool{false, true} {
 		result := Run(t, Load{script: func(r *run) {
-			r.connect(boundBy(fake.Tokens, 10_000))
+			r.connect(boundBy(mistraltest.Tokens, 10_000))
 			c := chat(r.random, 100, 500)
-			c.patience, c.hangsUp = time.Second, hangsUp
+			c.patience = time.Second
+			c.hangsUp = hangsUp
 			r.start(c)
 		}}, direct, 1)
 		assert.Equal(t, Result{Lost: 1, Unread: 1, Took: time.Second}, result)
@@ -80,7 +83,7 @@ func TestTheServerChargesForACallerWhoHasLeft(t *testing.T) {
 
 func TestCachedTokensNeedRoomUnlessTheyAreAdmittedFree(t *testing.T) {
 	script := func(r *run) {
-		r.connect(boundBy(fake.Tokens, 1000))
+		r.connect(boundBy(mistraltest.Tokens, 1000))
 		c := chat(r.random, 2000, 1)
 		c.cached = 1500
 		r.start(c)

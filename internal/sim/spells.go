@@ -2,12 +2,9 @@ package sim
 
 import (
 	"context"
-	"math/rand/v2"
-	"net/http"
-	"sync/atomic"
 	"time"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 const (
@@ -33,27 +30,29 @@ func (s Spell) covers(elapsed time.Duration) bool {
 
 // Spells lists batches of about 3,000 calls with no deadlines that meet a bad spell.
 func Spells() []Load {
+	spell := func(f *failure, share float64, length time.Duration) Spell {
+		return Spell{Share: share, Length: length, start: spellStart, failure: f}
+	}
 	return []Load{
-		{Name: "503 for 20 s, 64 workers", Spell: Spell{1, 20 * time.Second, spellStart, unavailable}, script: batch(64)},
-		{Name: "503 for 3 min, 16 workers", Spell: Spell{1, 3 * time.Minute, spellStart, unavailable}, script: batch(16)},
-		{Name: "503 for 3 min, 3,000 workers", Spell: Spell{1, 3 * time.Minute, spellStart, unavailable}, script: batch(3000)},
-		{Name: "half 503 for 10 min, 32 workers", Spell: Spell{0.5, 10 * time.Minute, spellStart, unavailable}, script: batch(32)},
-		{Name: "30% capacity 429 for 10 min, 32 workers", Spell: Spell{0.3, 10 * time.Minute, spellStart, overCapacity}, script: batch(32)},
-		{Name: "60% capacity 429 for 10 min, 32 workers", Spell: Spell{0.6, 10 * time.Minute, spellStart, overCapacity}, script: batch(32)},
-		{Name: "capacity 429 for 2 min, 32 workers", Spell: Spell{1, 2 * time.Minute, spellStart, overCapacity}, script: batch(32)},
+		{Name: "503 for 20 s, 64 workers", Spell: spell(unavailable, 1, 20*time.Second), script: batch(64)},
+		{Name: "503 for 3 min, 16 workers", Spell: spell(unavailable, 1, 3*time.Minute), script: batch(16)},
+		{Name: "503 for 3 min, 3,000 workers", Spell: spell(unavailable, 1, 3*time.Minute), script: batch(3000)},
+		{Name: "half 503 for 10 min, 32 workers", Spell: spell(unavailable, 0.5, 10*time.Minute), script: batch(32)},
+		{Name: "30% capacity 429 for 10 min, 32 workers", Spell: spell(overCapacity, 0.3, 10*time.Minute), script: batch(32)},
+		{Name: "60% capacity 429 for 10 min, 32 workers", Spell: spell(overCapacity, 0.6, 10*time.Minute), script: batch(32)},
+		{Name: "capacity 429 for 2 min, 32 workers", Spell: spell(overCapacity, 1, 2*time.Minute), script: batch(32)},
 	}
 }
 
 func batch(workers int) func(*run) {
 	return func(r *run) {
 		limit := r.near(300)
-		r.connect(boundBy(fake.Requests, limit))
-		var left atomic.Int64
-		left.Store(limit * int64(BatchTime/time.Minute))
-		r.spawn(workers, func(transport http.RoundTripper, random *rand.Rand) {
-			for left.Add(-1) >= 0 {
-				r.send(context.Background(), transport, chat(random, between[int64](random, 100, 1000), between[int64](random, 20, 300)))
-			}
+		r.connect(boundBy(mistraltest.Requests, limit))
+		calls := int(limit) * int(BatchTime/time.Minute)
+		r.share(calls, workers, func(w worker, _ int) {
+			prompt := between[int64](w.random, 100, 1000)
+			completion := between[int64](w.random, 20, 300)
+			r.send(context.Background(), w.transport, chat(w.random, prompt, completion))
 		})
 	}
 }

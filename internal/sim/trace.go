@@ -80,7 +80,8 @@ func parseMooncake(file io.Reader) (trace []arrival, err error) {
 		if err := decoder.Decode(&row); err != nil {
 			return nil, fmt.Errorf("row %d: %w", len(trace)+1, err)
 		}
-		trace = append(trace, arrival{time.Duration(row.Millisecond) * time.Millisecond, row.Prompt, row.Completion, row.Blocks})
+		at := time.Duration(row.Millisecond) * time.Millisecond
+		trace = append(trace, arrival{at: at, prompt: row.Prompt, completion: row.Completion, blocks: row.Blocks})
 	}
 	return trace, nil
 }

@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"time"
 
-	fake "github.com/mistralrate/mistralrate/mistraltest"
+	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
 // Traffic lists replays of the three public production traces in dir: whole
@@ -27,8 +27,8 @@ func Traffic(dir string) (loads []Load, err error) {
 		}{{"whole", 1}, {"a fifth", 5}, {"a tenth", 10}} {
 			for _, bound := range []struct {
 				name     string
-				resource fake.Resource
-			}{{"requests", fake.Requests}, {"tokens", fake.Tokens}} {
+				resource mistraltest.Resource
+			}{{"requests", mistraltest.Requests}, {"tokens", mistraltest.Tokens}} {
 				for _, percent := range []float64{50, 80} {
 					loads = append(loads, Load{
 						Name:   fmt.Sprintf("%s, %s, %s, %.0f%%", source.name, part.name, bound.name, percent),
@@ -41,7 +41,7 @@ func Traffic(dir string) (loads []Load, err error) {
 	return loads, nil
 }
 
-func replay(trace []arrival, oneIn int, resource fake.Resource, fill float64) func(*run) {
+func replay(trace []arrival, oneIn int, resource mistraltest.Resource, fill float64) func(*run) {
 	return func(r *run) {
 		var (
 			calls           []call
@@ -52,17 +52,21 @@ func replay(trace []arrival, oneIn int, resource fake.Resource, fill float64) fu
 		for _, a := range trace {
 			if r.random.IntN(oneIn) == 0 {
 				c := r.callFor(a, cache)
-				calls, times = append(calls, c), append(times, a.at)
-				demand, largest = demand+c.cost(resource), max(largest, c.prompt)
+				calls = append(calls, c)
+				times = append(times, a.at)
+				demand += c.cost(resource)
+				largest = max(largest, c.prompt)
 			}
 		}
-		limit := 1 + int64(float64(demand)/traceLength.Minutes()/fill*(0.98+0.04*r.random.Float64()))
-		if resource == fake.Tokens {
+		perMinute := float64(demand) / traceLength.Minutes()
+		variation := 0.98 + 0.04*r.random.Float64()
+		limit := 1 + int64(perMinute/fill*variation)
+		if resource == mistraltest.Tokens {
 			limit = max(limit, largest) // or no client could save that call
 		}
 		r.connect(boundBy(resource, limit))
 		for i, c := range calls {
-			time.Sleep(times[i] - time.Since(r.server.started))
+			time.Sleep(times[i] - r.elapsed())
 			r.start(c)
 		}
 	}
@@ -88,7 +92,8 @@ func (r *run) callFor(a arrival, cache map[uint64]bool) call {
 			if i < 2 {
 				density = bytesPerToken(rand.New(rand.NewPCG(r.seed, id)))
 			}
-			b = message{id, sizeOf(max(0, min(blockSize, a.prompt-int64(i)*blockSize)), density)}.appendText(b)
+			tokens := max(0, min(blockSize, a.prompt-int64(i)*blockSize))
+			b = message{id: id, size: sizeOf(tokens, density)}.appendText(b)
 		}
 		return closeChat(append(b, `"}`...), false)
 	}

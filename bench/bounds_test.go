@@ -1,0 +1,48 @@
+package bench
+
+import (
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+)
+
+// bounds are the most that a search allows mistralrate.
+type bounds struct {
+	// These are percentages.
+	lost          float64 // of good calls
+	patientLost   float64 // of good calls with no timeout
+	rareLost      float64 // of the rare calls beside a job, on a healthy server
+	refused       float64 // quota 429s, of good calls
+	failed        float64 // failed attempts, of good calls
+	jobTime       float64 // of the time that pools take with 20 retries, on a healthy server
+	urgentLatency float64 // of the latency of calls with a low priority
+	fallbackLost  float64 // of the calls that are lost without the fallback
+
+	// These count situations.
+	peerWins      int
+	overdraftWins int
+	fallbackHarms int
+}
+
+var ordinaryBounds = map[uint]bounds{
+	quickSearch: {lost: 4, patientLost: 0.5, rareLost: 100, refused: 0.3, failed: 30, jobTime: 200, urgentLatency: 65, fallbackLost: 110, peerWins: 6, overdraftWins: 6, fallbackHarms: 1},
+	longSearch:  {lost: 4, patientLost: 0.5, rareLost: 100, refused: 0.3, failed: 30, jobTime: 200, urgentLatency: 50, fallbackLost: 90, peerWins: 35, overdraftWins: 30, fallbackHarms: 5},
+}
+
+var wildBounds = map[uint]bounds{}
+
+func (b bounds) check(t *testing.T, found findings) {
+	t.Helper()
+	got := found.ours
+	assert.LessOrEqual(t, percent(got.lost, got.calls), b.lost, "percent of good calls lost")
+	assert.LessOrEqual(t, percent(got.patientLost, got.patient), b.patientLost, "percent of those with no timeout lost")
+	assert.LessOrEqual(t, percent(got.rareLost, got.rare), b.rareLost, "percent of rare calls lost")
+	assert.LessOrEqual(t, percent(got.refused, got.calls), b.refused, "429s per 100 calls")
+	assert.LessOrEqual(t, percent(got.failed, got.calls), b.failed, "failed attempts per 100 calls")
+	assert.LessOrEqual(t, found.jobTimeShare(), b.jobTime, "pools' time, in percent of that with 20 retries")
+	assert.LessOrEqual(t, 100*found.urgent.Mean()/found.low.Mean(), b.urgentLatency, "latency at high priority, in percent of that at low")
+	assert.LessOrEqual(t, percent(found.with.lost, found.without.lost), b.fallbackLost, "calls lost with a fallback, in percent of those without")
+	assert.LessOrEqual(t, len(found.peerWins), b.peerWins, "situations in which a peer does better")
+	assert.LessOrEqual(t, len(found.overdraftWins), b.overdraftWins, "situations in which it does so by overdrawing")
+	assert.LessOrEqual(t, len(found.fallbackHarms), b.fallbackHarms, "situations in which a fallback does harm")
+}
