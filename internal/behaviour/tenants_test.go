@@ -62,11 +62,7 @@ func TestTwoBacklogsGetHalfOfWhateverLimitsThem(t *testing.T) {
 				got := tenantsOf(t, transport)
 				spent := func(name string) float64 { return float64(c.measure(got[name]) - c.measure(before[name])) }
 				large, small := spent("large"), spent("small")
-				slack := 0.08
-				if name == "tokens that roll" && workers[1] == 4 {
-					slack = 0.35 // Room comes back in bursts, faster than four workers with small calls can take their half.
-				}
-				assert.InDelta(t, 0.5, large/(large+small), slack)
+				assert.InDelta(t, 0.5, large/(large+small), 0.05)
 			})
 		}
 	}

@@ -6,9 +6,6 @@ import (
 	"github.com/mistralrate/mistralrate/internal/breaker"
 )
 
-// Lanes is the number of priorities. Lane 0 is the most urgent.
-const Lanes = 3
-
 // An Estimate is an attempt's expected tokens. The zero value uses none.
 type Estimate struct {
 	Prompt int64 // what must fit for the server to admit the attempt
@@ -24,22 +21,28 @@ type Attempt struct {
 
 	Billed  bool // it may cost tokens, so monthly limits apply
 	Lane    int
-	Queued  bool          // a limit has held back its queue
-	Pressed bool          // or has lately
-	Held    time.Duration // for how long it has been the queue's head
+	Timeout time.Duration // from its call's start to the deadline that its caller has stated; zero if none
+	Slack   Slack
+	Refused Shortfall // what its call's last 429 has shown
 
-	Timeout time.Duration // from its call's start to its deadline; zero if it has none
-	Haste   Haste
-	Crowds  bool // its tenant has several calls under way, and other tenants are about
-
-	Overdue  bool       // it has been passed so often that it goes before more urgent attempts
-	YieldsTo float64    // if its caller may leave before the answer comes, the new calls that come in a second
-	Refused  Shortfall  // what its call's last 429 has shown
-	Behind   []Estimate // the next few in its lane, if it is held with none in flight
+	// These describe its place in the queue.
+	Queued         bool          // a limit is holding the queue back
+	RecentlyQueued bool          // one did in the last minute
+	Backlogged     bool          // its tenant's calls of this priority have had to wait for over a minute
+	Overdue        bool          // it has been passed so often that it goes before more urgent attempts
+	Held           time.Duration // for how long it has been the queue's head
+	Behind         []Estimate    // the next few in its lane, if it is held with none in flight
+	Others         Others
 
 	// Set by Admit.
 	mark   mark
 	doomed bool // it is sent only for the server to refuse
+}
+
+// Slack bounds the time for which an attempt leaves room. The zero value sets no bound.
+type Slack struct {
+	Known bool
+	Left  time.Duration // how much longer it can wait and still be answered in time
 }
 
 // uncounted is the attempt's part of [Load.Uncounted].
@@ -89,11 +92,12 @@ const (
 
 // A Decision says whether an attempt may go. The zero value says that it may.
 type Decision struct {
-	Wait     time.Duration
-	Limit    string // what the attempt waits for, or is refused by
-	Resource string // that the limit counts, if it counts one
-	ForSize  bool   // it waits for a window to empty, which a small one need not
-	Refusal  Reason // if set, waiting is of no use
+	Wait            time.Duration
+	Limit           string // what the attempt waits for, or is refused by
+	Resource        string // that the limit counts, if it counts one
+	ForSize         bool   // it waits for a window to empty, which a small one need not
+	YieldsToHurried bool   // it is leaving room, which a hurried attempt behind it may take
+	Refusal         Reason // if set, waiting is of no use
 }
 
 // Goes reports whether the attempt may be sent now.

@@ -11,8 +11,7 @@ type Ceilings struct {
 	Spacing pacer     `json:"spacing,omitzero"`
 	Minute  tally.Log `json:"minute,omitzero"` // a log, because a token bucket would pass twice the limit in its first minute
 
-	// LastUrgentAt has, for each priority, when a call of higher priority last spent tokens.
-	LastUrgentAt urgentTimes `json:"last_urgent_at,omitzero"`
+	Demand // It serves learnt limits too, and is here because the stored format has it here.
 }
 
 const (
@@ -28,16 +27,13 @@ func (c *Ceilings) advance(now time.Time, p Policy) {
 	c.Minute.Advance(now)
 }
 
-func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decision) {
+func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) Decision {
+	var d Decision
 	if p.RequestsPerSecond > 0 {
 		d = d.And(Decision{Wait: c.Spacing.wait(now, 1), Limit: configuredRate, Resource: Requests})
 	}
-	if limit, cost := float64(p.TokensPerMinute), float64(a.Cost); limit > 0 && cost > 0 {
-		wait := max(c.Minute.FallsTo(now, limit-cost), a.Haste.waitForTurns(now, &c.Minute, time.Minute, limit, 0, cost))
-		// An even pace leaves room for higher priorities, and for other tenants.
-		if c.LastUrgentAt.recent(now, a.Lane) || a.Crowds && c.Minute.Total > limit/2 {
-			wait = max(wait, a.Haste.bound(c.Minute.Leaves(now, limit, limit/time.Minute.Seconds())))
-		}
+	if p.TokensPerMinute > 0 && a.Cost > 0 {
+		wait := c.Minute.FallsTo(now, float64(p.TokensPerMinute-a.Cost))
 		d = d.And(Decision{Wait: wait, Limit: configuredTokens, Resource: Tokens})
 	}
 	if p.MaxConcurrent > 0 && load.Calls >= p.MaxConcurrent {
@@ -46,13 +42,26 @@ func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) (d Decis
 	return d
 }
 
+// tokenLimit describes the configured tokens per minute to [leaveRoom].
+// Nothing is pending, since this limit counts a call as it is sent.
+func (c *Ceilings) tokenLimit(p Policy, a Attempt, r reserve) windowLimit {
+	return windowLimit{
+		resource: Tokens,
+		size:     float64(p.TokensPerMinute),
+		window:   time.Minute,
+		count:    &c.Minute,
+		cost:     float64(a.Cost),
+		debtFree: float64(p.TokensPerMinute - a.Cost),
+		spare:    r.tokens,
+	}
+}
+
 func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
 	if p.RequestsPerSecond > 0 {
 		c.Spacing.take(now, 1)
 	}
 	if p.TokensPerMinute > 0 {
 		c.Minute.Spend(now, float64(a.Cost))
-		c.LastUrgentAt.noteFrom(now, a.Lane+1)
 	}
 }
 

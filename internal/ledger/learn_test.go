@@ -32,7 +32,7 @@ func TestOnlyShortLimitsOfTheModelHoldCallsBack(t *testing.T) {
 
 func TestALimitThatAnswersLeaveOutIsLetGo(t *testing.T) {
 	for minutes, want := range map[float64]struct{ holds, shown bool }{4: {true, true}, 5: {false, true}, 50: {false, false}} {
-		l := usedUp(1, 0)
+		l := usedUp(1)
 		l.call(minutes*60, minutes*60, Attempt{}, served())
 		assert.Equal(t, want.holds, l.Predictor.knowsLimit(), minutes)
 		assert.Equal(t, want.shown, len(l.Levels(at(minutes*60), defaults, Level{})) > 0, minutes)
@@ -40,7 +40,7 @@ func TestALimitThatAnswersLeaveOutIsLetGo(t *testing.T) {
 }
 
 func TestALateAnswerDoesNotBringBackAnOldLimit(t *testing.T) {
-	l := usedUp(1, 0)
+	l := usedUp(1)
 	slow := l.Admit(at(1), defaults, Attempt{})
 	l.call(2, 3, Attempt{}, served(left(Requests, 20, 17)))
 	l.Observe(at(4), defaults, slow, served(left(Requests, 60, 58)))

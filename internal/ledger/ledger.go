@@ -71,8 +71,19 @@ func (l *Ledger) advance(now time.Time, p Policy) {
 // Check weighs a against every limit together, and takes from none.
 func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
 	l.advance(now, p)
+	reserved := l.reserveFor(now, a)
 	a.Behind = a.Behind[:p.companions(len(a.Behind), l.Predictor.Flights.usual())]
-	return l.Ceilings.check(now, p, a, l.Load).And(l.checkBreaker(now)).And(l.Predictor.check(now, a, l.Load))
+	if reserved.share > 0 {
+		a.Behind = nil // A group runs up a debt, which others would have to wait for.
+	}
+
+	d := l.Ceilings.check(now, p, a, l.Load).And(l.checkBreaker(now)).And(l.Predictor.check(now, a, l.Load))
+	forOthers := l.checkOthers(now, p, a, reserved)
+	if d.Goes() {
+		d = forOthers // So RoomKept always means that the attempt would fit.
+	}
+	d.YieldsToHurried = !forOthers.Goes() && reserved.requests > 0
+	return d
 }
 
 func (l *Ledger) checkBreaker(now time.Time) Decision {

@@ -23,13 +23,10 @@ type meter struct {
 	Variance float64 `json:"variance"` // the variance of that cost
 
 	// These decay exponentially, and were last brought up to date at At.
-	At      time.Time        `json:"at"`
-	Own     float64          `json:"own"`     // our recent spend
-	Foreign float64          `json:"foreign"` // what other programs spent while we had calls waiting or in flight
-	Margin  float64          `json:"margin"`  // room that we leave unspent, because a 429 showed that the count was higher than predicted
-	Claims  [Lanes - 1]claim `json:"claims"`  // of the lanes that have another below them
-
-	LastUrgentAt urgentTimes `json:"hurries,omitzero"`
+	At      time.Time `json:"at"`
+	Own     float64   `json:"own"`     // our recent spend
+	Foreign float64   `json:"foreign"` // what other programs spent while we had calls waiting or in flight
+	Margin  float64   `json:"margin"`  // room that we leave unspent, because a 429 showed that the count was higher than predicted
 
 	Ahead   float64   `json:"ahead"` // how far our own spend is ahead of the limit's steady pace, as of AheadAt
 	AheadAt time.Time `json:"ahead_at"`
@@ -131,10 +128,6 @@ func (m *meter) advance(now time.Time) {
 	m.Own *= left
 	m.Foreign *= left
 	m.Margin *= fade(elapsed, marginMemory)
-	for i := range m.Claims {
-		m.Claims[i].Spend *= left
-		m.Claims[i].Entry *= left
-	}
 }
 
 // fade is the share that is left, after elapsed, of a value that decays with the time constant memory.

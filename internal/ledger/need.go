@@ -18,15 +18,13 @@ const (
 
 // A need is what one more call asks of a meter, in the limit's units.
 type need struct {
-	entry    float64 // the room that must be left when the call arrives
-	spread   float64 // the standard deviation of entry
-	refused  float64 // a 429 has shown that entry is at least this
-	cost     float64
-	lane     int
-	queued   bool
-	pressed  bool    // a limit has lately held calls back
-	yieldsTo float64 // calls a second
-	behind   []Estimate
+	entry   float64 // the room that must be left when the call arrives
+	spread  float64 // the standard deviation of entry
+	refused float64 // a 429 has shown that entry is at least this
+	cost    float64
+	queued  bool
+	pressed bool // a limit has lately held calls back
+	behind  []Estimate
 
 	// These describe the calls in flight.
 	calls      float64
@@ -37,9 +35,11 @@ type need struct {
 }
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
-	n := need{lane: a.Lane, queued: a.Queued, pressed: a.Queued || a.Pressed, yieldsTo: a.YieldsTo, calls: float64(load.Unanswered), sinceLast: max(0, now.Sub(f.Last))}
-	if a.Overdue || m.cannotWait(a) { // Room is not kept for more urgent calls at the price of this one.
-		n.lane = 0
+	n := need{
+		queued:    a.Queued,
+		pressed:   a.Queued || a.RecentlyQueued,
+		calls:     float64(load.Unanswered),
+		sinceLast: max(0, now.Sub(f.Last)),
 	}
 	switch kindOf(m.Resource) {
 	case kindRequests:
@@ -108,6 +108,11 @@ func (m *meter) groupRoom(n need) float64 {
 // leastPrompt is the low end of what the prompt is likely to be.
 func (e Estimate) leastPrompt() float64 {
 	return max(float64(e.Least), float64(e.Prompt)-marginSigmas*float64(e.Spread))
+}
+
+// Most is the most room that the attempt is likely to need under a limit on tokens.
+func (e Estimate) Most() int64 {
+	return max(e.Cost, e.Prompt+int64(marginSigmas*float64(e.Spread)))
 }
 
 // exceeds reports whether no wait is likely to make room for the prompt.

@@ -53,8 +53,7 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 			continue
 		}
 		n := m.need(now, a, load, &p.Flights)
-		forTurns := a.Haste.waitForTurns(now, &m.Counter, m.Counter.Length(), m.Limit, max(0, n.pending-m.returnsDuring(n.flight)), n.cost)
-		if wait := max(m.wait(now, n), m.waitForEvenPace(now, a, n), forTurns); wait > d.Wait {
+		if wait := m.wait(now, n); wait > d.Wait {
 			d = Decision{Wait: wait, Limit: m.name(), Resource: m.Resource}
 			d.ForSize = m.Resource == Tokens && wait > m.Counter.Length() && 2*max(n.entry, n.refused) > m.Limit
 		}
@@ -70,8 +69,7 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 	p.Inferred.admit(now)
 	for _, m := range p.Meters {
 		if m.weighs(a) {
-			m.admit(now, m.need(now, a, load, &p.Flights), a.Lane)
-			m.noteUrgency(now, a)
+			m.admit(now, m.need(now, a, load, &p.Flights))
 		}
 	}
 	p.count(now, kindRequests, 1)

@@ -1,93 +1,195 @@
 package quota
 
 import (
+	"container/list"
 	"slices"
 
 	"github.com/mistralrate/mistralrate/internal/ranked"
 )
 
-// fairShares divides a quota among flows by start-time fair queuing (Goyal, Vin
-// and Cheng, 1996). Each flow has a tag, which grows by the cost of every call
-// that it sends, and the waiting flow with the lowest tag goes next. A flow that
-// starts to wait is moved up to the tag that went last, so idle time earns no credit.
+// A fairQueue divides a quota among flows by start-time fair queuing (Goyal, Vin and Cheng, 1996).
+// Each flow has a tag, which grows by the cost of every call that it sends, and the
+// waiting flow with the lowest tag goes next. The usual call costs 1.
+//
+// A flow that starts to wait is moved up to the floor, which trails the tags of the busiest flows
+// by [credit]. So a light flow is served before a heavy one, and longer idleness earns no more.
 //
 // Each method takes logarithmic time in the number of flows that wait.
-type fairShares struct {
+type fairQueue struct {
 	waiting ranked.Heap[float64, *flow]
-	lastTag float64
+	floor   float64
+
+	// late has the light flows whose calls are all set aside, in the order in which that happened.
+	// They go after the other light flows, the newest first, as such calls do within a flow.
+	late list.List
 }
 
-// A share is a flow's part of fairShares. Its rank is the flow's tag.
-type share = ranked.Slot[float64, *flow]
+const (
+	// credit is how many calls a newcomer may send before a flood has its next turn.
+	credit = 8
+	// A flow is heavy once it has used half of its credit. The other half lets a
+	// flood that is passed again and again become light, so that it does not starve.
+	heavyFrom = credit / 2
+)
+
+// A tag is a flow's place in a fairQueue.
+type tag = ranked.Slot[float64, *flow]
+
+// heavy reports whether f has lately had more of the quota than a newcomer may.
+func (q *fairQueue) heavy(f *flow) bool { return q.heavyAt(f.tag.Rank) }
+
+func (q *fairQueue) heavyAt(rank float64) bool { return rank >= q.floor+heavyFrom }
 
 // first returns the flow that goes next, or nil if none waits.
-func (s *fairShares) first() *flow {
-	if first := s.waiting.First(); first != nil {
-		return first.Thing
+func (q *fairQueue) first() *flow {
+	lowest := q.waiting.First()
+	if lowest != nil && !q.heavy(lowest.Thing) {
+		return lowest.Thing
+	}
+	if newest := q.late.Back(); newest != nil {
+		return flowAt(newest)
+	}
+	if lowest != nil {
+		return lowest.Thing
 	}
 	return nil
 }
 
-func (s *fairShares) startWaiting(f *flow) { s.waiting.Set(&f.share, f, max(f.share.Rank, s.lastTag)) }
-
-func (s *fairShares) stopWaiting(f *flow) { s.waiting.Remove(&f.share) }
-
-// send notes that f sends a call, which is expected to cost so much.
-func (s *fairShares) send(f *flow, cost float64) {
-	s.lastTag = max(s.lastTag, f.share.Rank)
-	s.charge(f, cost)
+// add has f wait by its tag, unless it does already.
+func (q *fairQueue) add(f *flow) {
+	if f.tag.InHeap() {
+		return
+	}
+	q.remove(f)
+	q.waiting.Set(&f.tag, f, max(f.tag.Rank, q.floor))
 }
 
-// charge adds to what f has spent. A negative cost is a refund.
-func (s *fairShares) charge(f *flow, cost float64) {
-	if f.share.InHeap() {
-		s.waiting.Set(&f.share, f, f.share.Rank+cost)
-	} else {
-		f.share.Rank += cost
+func (q *fairQueue) remove(f *flow) {
+	q.waiting.Remove(&f.tag)
+	if f.late != nil {
+		q.late.Remove(f.late)
+		f.late = nil
 	}
 }
 
-// A preview lists waiters in the order in which they would go, and changes nothing.
-// It looks only at the flows that it has reached, however many wait.
-type preview struct {
-	shares *fairShares
-	turns  []turn
+// send notes that f sends a call, which is expected to cost so much.
+func (q *fairQueue) send(f *flow, cost float64) {
+	others := q.waiting.Len() + q.late.Len()
+	if f.len() > 0 {
+		others--
+		q.add(f) // If it was late, its next call may not be.
+	}
+	if others > 0 {
+		// The floor rises by one call in each round, or a stream of newcomers would starve everyone else.
+		q.floor += cost / float64(others+1)
+	}
+	q.floor = max(q.floor, f.tag.Rank-credit)
+	q.charge(f, cost)
 }
 
-// A turn is a flow's next waiter in a preview, with the tag that the flow would have by then.
-type turn struct {
-	share
+// charge adds to what f has spent. A negative cost is a refund.
+func (q *fairQueue) charge(f *flow, cost float64) {
+	if f.tag.InHeap() {
+		q.waiting.Set(&f.tag, f, f.tag.Rank+cost)
+	} else {
+		f.tag.Rank += cost
+	}
+}
+
+// reorder has setAside look at the flows that could go next, and moves those that are late.
+func (q *fairQueue) reorder(setAside func(*flow)) {
+	for q.late.Len() > 0 {
+		oldest := flowAt(q.late.Front())
+		setAside(oldest)
+		if oldest.allAside() {
+			break
+		}
+		q.add(oldest)
+	}
+	for q.waiting.Len() > 0 {
+		f := q.waiting.First().Thing
+		setAside(f)
+		if !f.allAside() || q.heavy(f) {
+			return
+		}
+		q.waiting.Remove(&f.tag)
+		f.late = q.late.PushBack(f)
+	}
+}
+
+func flowAt(e *list.Element) *flow { return e.Value.(*flow) }
+
+// A preview lists waiters in about the order in which they would go, and changes nothing.
+// It looks only at the flows that it has reached, however many wait.
+type preview struct {
+	queue   *fairQueue
+	cursors []cursor
+	late    *waiter // the next of the late flows' waiters
+}
+
+// A cursor is a flow's next waiter in a preview, with the tag that the flow would have by then.
+type cursor struct {
+	tag    tag
 	waiter *waiter
 }
 
-func (s *fairShares) preview() preview {
-	p := preview{shares: s}
-	if f := s.first(); f != nil {
-		p.turns = []turn{{f.share, f.next(nil)}}
+func (q *fairQueue) preview() preview {
+	p := preview{queue: q}
+	if first := q.waiting.First(); first != nil {
+		p.reach(first)
+	}
+	if newest := q.late.Back(); newest != nil {
+		p.late = flowAt(newest).head()
 	}
 	return p
 }
 
+func (p *preview) reach(t *tag) {
+	p.cursors = append(p.cursors, cursor{tag: *t, waiter: t.Thing.head()})
+}
+
 // next returns the next waiter, or nil.
 func (p *preview) next() *waiter {
-	if len(p.turns) == 0 {
+	if len(p.cursors) == 0 {
+		return p.nextLate()
+	}
+	lowest := 0
+	for i := range p.cursors {
+		if p.cursors[i].tag.Before(&p.cursors[lowest].tag) {
+			lowest = i
+		}
+	}
+	if p.late != nil && p.queue.heavyAt(p.cursors[lowest].tag.Rank) {
+		return p.nextLate()
+	}
+	return p.advance(lowest)
+}
+
+// advance returns the waiter at cursor i, and moves that cursor on.
+func (p *preview) advance(i int) *waiter {
+	w := p.cursors[i].waiter
+	f := w.flow
+	if w == f.head() { // Reaching a flow uncovers those that come after it in the heap.
+		for _, child := range p.queue.waiting.Children(&f.tag) {
+			p.reach(child)
+		}
+	}
+	p.cursors[i].tag.Rank += w.cost()
+	p.cursors[i].waiter = f.after(w)
+	if p.cursors[i].waiter == nil {
+		p.cursors = slices.Delete(p.cursors, i, i+1)
+	}
+	return w
+}
+
+func (p *preview) nextLate() *waiter {
+	w := p.late
+	if w == nil {
 		return nil
 	}
-	first := 0
-	for i := range p.turns {
-		if p.turns[i].Before(&p.turns[first].share) {
-			first = i
-		}
-	}
-	w, f := p.turns[first].waiter, p.turns[first].Thing
-	if w == f.next(nil) { // The flow's first turn uncovers those that come after it.
-		for _, s := range p.shares.waiting.Children(&f.share) {
-			p.turns = append(p.turns, turn{*s, s.Thing.next(nil)})
-		}
-	}
-	p.turns[first].Rank += w.cost()
-	if p.turns[first].waiter = f.next(w); p.turns[first].waiter == nil {
-		p.turns = slices.Delete(p.turns, first, first+1)
+	p.late = w.flow.after(w)
+	if older := w.flow.late.Prev(); p.late == nil && older != nil {
+		p.late = flowAt(older).head()
 	}
 	return w
 }

@@ -50,8 +50,8 @@ func (g *gate) head() *waiter {
 		return g.queue.head()
 	}
 	now := time.Now()
-	for f := range g.queue.firstFlows {
-		f.setAside(func(w *waiter) bool { return g.patience.mayLeave(now, w) })
+	for lane := range g.queue.lanes {
+		g.queue.lanes[lane].setAside(func(w *waiter) bool { return !w.hasPassed && g.patience.mayLeave(now, w) })
 	}
 	if probe := g.probe(); probe != nil {
 		return probe
@@ -84,6 +84,8 @@ func (g *gate) join(w *waiter) {
 		w.err = g.refusal(d)
 		return
 	}
+	g.keeper.Arrive(a)
+	g.queue.laneOf(w).noteArrival(w.joined, w.flow, a.Most())
 	led := g.queue.head() // Nothing has reordered the queue yet.
 	if led != nil {       // Otherwise the keeper is about to say.
 		if w.err = g.checkPlace(w, a); w.err != nil {
@@ -91,7 +93,7 @@ func (g *gate) join(w *waiter) {
 		}
 	}
 	g.queue.push(w)
-	w.flow.letPass(w.flow.next(nil))
+	w.flow.letPass(w.flow.head())
 	if g.head() != led {
 		g.keeper.Serve()
 	}

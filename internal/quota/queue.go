@@ -4,84 +4,93 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
-	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
 // DefaultMaxQueue is how many calls may wait for one quota, unless the user says otherwise.
 const DefaultMaxQueue = 50_000
 
-// maxPasses is how many attempts may pass the head of a lane before it goes.
-const maxPasses = replica.MaxPasses
-
-// A queue has a lane for each priority. Within a lane, tenants' flows take fair shares.
+// A queue has a lane for each priority. The most urgent lane goes first, unless another is overdue.
 type queue struct {
-	lanes   [ledger.Lanes]fairShares
+	lanes   [ledger.Lanes]lane
 	tenants tenants
-	passes  passes
+	passes  ledger.Passes
 	len     int
 	since   time.Time // when it was last empty
 	sends   int       // attempts admitted since then
 }
 
+func (q *queue) laneOf(w *waiter) *lane { return &q.lanes[w.call.Lane] }
+
 func (q *queue) push(w *waiter) {
-	f := w.flow
-	if f.tokens += w.tokens; w.keepsTurn() {
-		w.moveTo(&f.returned)
-	} else {
-		w.moveTo(&f.arrived)
+	if q.len == 0 {
+		q.since = w.joined
+		q.sends = 0
 	}
-	if f.len() == 1 {
-		q.lanes[w.call.Lane].startWaiting(f)
-	}
-	q.tenants.count(f.tenant, 1, 0)
-	if q.len++; q.len == 1 {
-		q.since, q.sends = w.joined, 0
-	}
+	q.len++
+	q.laneOf(w).push(w)
+	w.flow.tenant.Queued++
+	q.tenants.update(w.flow.tenant)
 }
 
 func (q *queue) remove(w *waiter) {
-	f := w.flow
-	f.tokens -= w.tokens
-	if w.moveTo(nil); f.len() == 0 {
-		q.lanes[w.call.Lane].stopWaiting(f)
-	}
-	q.tenants.count(f.tenant, -1, 0)
 	q.len--
+	q.laneOf(w).drop(w)
+	w.flow.tenant.Queued--
+	q.tenants.update(w.flow.tenant)
 }
 
 // sent notes that w, which has left the queue, has been admitted.
 func (q *queue) sent(w *waiter) {
-	w.charged, q.sends = w.cost(), q.sends+1
-	q.lanes[w.call.Lane].send(w.flow, w.charged)
-	q.tenants.count(w.flow.tenant, 0, 1)
-	q.passes = q.passes.after(w.call.Lane, q.heads())
+	q.sends++
+	w.charged = w.cost()
+	q.laneOf(w).send(w.flow, w.charged)
+	q.passes = q.passes.After(w.call.Lane, q.heads().waiting())
 }
 
 // ended replaces what w was expected to cost its tenant by what it did.
 func (q *queue) ended(w *waiter, cost float64) {
-	q.lanes[w.call.Lane].charge(w.flow, cost-w.charged)
-	q.tenants.count(w.flow.tenant, 0, -1)
+	q.laneOf(w).charge(w.flow, cost-w.charged)
+	w.flow.tenant.InFlight--
+	q.tenants.update(w.flow.tenant)
+}
+
+// makesWayFor returns the waiter who must leave a full queue so that w can join it, or nil.
+// That is the last call of the lowest priority, of the tenant who has most such calls waiting.
+func (q *queue) makesWayFor(w *waiter) *waiter {
+	for lane := ledger.Lanes - 1; lane >= w.call.Lane; lane-- {
+		longest := q.lanes[lane].longest.First()
+		if longest == nil {
+			continue
+		}
+		if lane > w.call.Lane || longest.Thing.len() > w.flow.len()+1 {
+			return longest.Thing.last()
+		}
+	}
+	return nil
 }
 
 // ahead is the least that would go before w, if nobody left.
-func (q *queue) ahead(w *waiter) (b ledger.Backlog) {
-	count := func(f *flow, most int) int {
-		n := min(f.returned.Len()+f.arrived.Len(), most)
-		if n > 0 {
-			b.Attempts, b.Tokens = b.Attempts+n, b.Tokens+f.tokens/int64(f.len())*int64(n)
+func (q *queue) ahead(w *waiter) ledger.Backlog {
+	var ahead ledger.Backlog
+	add := func(f *flow, most int) (added int) {
+		added = min(f.returned.Len()+f.arrived.Len(), most)
+		if added > 0 {
+			ahead.Attempts += added
+			ahead.Tokens += f.tokens / int64(f.len()) * int64(added)
 		}
-		return n
+		return added
 	}
-	if !w.keepsTurn() {
-		count(w.flow, q.len)
+	willPass := w.flow.leavesRoomForHurried() && ledger.Hurried(w.timeout())
+	if !willPass && !w.keepsTurn() {
+		add(w.flow, q.len)
 	}
-	passers := (b.Attempts+1)*maxPasses - q.passes[w.call.Lane]
+	passesLeft := (ahead.Attempts+1)*ledger.MaxPasses - q.passes[w.call.Lane]
 	for lane := range w.call.Lane {
 		if f := q.lanes[lane].first(); f != nil {
-			passers -= count(f, passers)
+			passesLeft -= add(f, passesLeft)
 		}
 	}
-	return b
+	return ahead
 }
 
 // firstFlows yields the flow that goes next in each lane, the most urgent first.
@@ -95,12 +104,9 @@ func (q *queue) firstFlows(yield func(*flow) bool) {
 
 // all yields every waiter, in no order.
 func (q *queue) all(yield func(*waiter) bool) {
-	for _, t := range q.tenants.byName {
-		for _, f := range t.flows {
-			if f == nil {
-				continue
-			}
-			for w := f.next(nil); w != nil; w = f.next(w) {
+	for lane := range q.lanes {
+		for f := range q.lanes[lane].longest.All {
+			for w := f.head(); w != nil; w = f.after(w) {
 				if !yield(w) {
 					return
 				}
@@ -109,56 +115,55 @@ func (q *queue) all(yield func(*waiter) bool) {
 	}
 }
 
-func (q *queue) heads() (heads [ledger.Lanes]*waiter) {
-	for lane := range heads {
-		if f := q.lanes[lane].first(); f != nil {
-			heads[lane] = f.next(nil)
-		}
-	}
-	return heads
-}
-
-func (q *queue) head() *waiter { return q.passes.choose(q.heads()) }
+// head returns the waiter who goes next, or nil.
+func (q *queue) head() *waiter { return q.heads().choose(q.passes) }
 
 // inOrder yields the waiters in the order in which they would be served.
 func (q *queue) inOrder(yield func(*waiter) bool) {
 	var (
-		lanes [ledger.Lanes]preview
-		heads [ledger.Lanes]*waiter
+		previews [ledger.Lanes]preview
+		next     heads
 	)
-	for lane := range lanes {
-		lanes[lane] = q.lanes[lane].preview()
-		heads[lane] = lanes[lane].next()
+	for lane := range previews {
+		previews[lane] = q.lanes[lane].preview()
+		next[lane] = previews[lane].next()
 	}
 	passes := q.passes
-	for w := passes.choose(heads); w != nil && yield(w); w = passes.choose(heads) {
-		heads[w.call.Lane] = lanes[w.call.Lane].next()
-		passes = passes.after(w.call.Lane, heads)
+	for {
+		w := next.choose(passes)
+		if w == nil || !yield(w) {
+			return
+		}
+		next[w.call.Lane] = previews[w.call.Lane].next()
+		passes = passes.After(w.call.Lane, next.waiting())
 	}
 }
 
-// passes count, for each lane, the attempts that have gone before its head.
-type passes [ledger.Lanes]int
+// heads has the first waiter of each lane, or nil.
+type heads [ledger.Lanes]*waiter
 
-// choose returns the most urgent of the lanes' heads, unless another has been passed too often.
-func (p passes) choose(heads [ledger.Lanes]*waiter) (chosen *waiter) {
-	for lane, head := range heads {
-		if head != nil && (chosen == nil || p[lane] >= maxPasses) {
+func (q *queue) heads() heads {
+	var h heads
+	for lane := range h {
+		h[lane] = q.lanes[lane].head()
+	}
+	return h
+}
+
+// choose returns the most urgent head, unless another has been passed too often.
+func (h heads) choose(passes ledger.Passes) *waiter {
+	var chosen *waiter
+	for lane, head := range h {
+		if head != nil && (chosen == nil || passes.Overdue(lane)) {
 			chosen = head
 		}
 	}
 	return chosen
 }
 
-// after counts an attempt of lane as having passed the less urgent lanes that wait.
-func (p passes) after(lane int, heads [ledger.Lanes]*waiter) passes {
-	for i := range p {
-		switch {
-		case i == lane || heads[i] == nil:
-			p[i] = 0
-		case i > lane:
-			p[i]++
-		}
+func (h heads) waiting() (waiting [ledger.Lanes]bool) {
+	for lane, head := range h {
+		waiting[lane] = head != nil
 	}
-	return p
+	return waiting
 }

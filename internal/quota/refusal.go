@@ -52,7 +52,7 @@ func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
 		return nil
 	}
 	d.Refusal = ledger.QueueFull
-	other := g.queue.tenants.makesWayFor(w.flow.tenant)
+	other := g.queue.makesWayFor(w)
 	if other == nil {
 		return g.refusal(d)
 	}

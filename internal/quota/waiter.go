@@ -1,7 +1,6 @@
 package quota
 
 import (
-	"cmp"
 	"container/list"
 	"context"
 	"time"
@@ -25,8 +24,10 @@ type waiter struct {
 
 	list        *list.List // of its flow; nil once it has left
 	place       *list.Element
+	hurried     *list.Element // among its flow's hurried waiters, if it is one
+	hasPassed   bool          // it has been let pass another, and keeps that place
 	heldForSize bool
-	passed      int           // by smaller calls, for that reason
+	passed      int           // by others in its flow
 	late        *RefusalError // it is expected to miss its deadline, and hears this if it does
 
 	// Set when it leaves.
@@ -55,6 +56,15 @@ func (w *waiter) deadline() time.Time {
 	return earliest(deadline, w.call.Timeout)
 }
 
+// timeout is the time from the start of w's call to its deadline, or zero.
+func (w *waiter) timeout() time.Duration {
+	deadline := w.deadline()
+	if deadline.IsZero() {
+		return 0
+	}
+	return deadline.Sub(w.call.Began)
+}
+
 // waitEnd is the end of the longest wait, or zero.
 func (w *waiter) waitEnd() time.Time {
 	if longest := w.gate.registry.MaxWait; longest > 0 {
@@ -77,32 +87,32 @@ func (w *waiter) Attempt() ledger.Attempt { return w.attemptAt(time.Now()) }
 func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	g := w.gate
 	a := ledger.Attempt{
-		Estimate: g.estimator.Estimate(w.call.Size), Billed: w.call.Billed, Lane: w.call.Lane, Refused: w.history.Refused,
-		Queued: len(g.holds) > 0, Pressed: now.Before(g.heldAt.Add(backlogMemory)), Held: min(now.Sub(w.joined), now.Sub(g.movedAt)),
-		Overdue: g.queue.passes[w.call.Lane] >= maxPasses, Crowds: g.queue.tenants.crowdsOthers(now, w.flow.tenant),
+		Estimate:       g.estimator.Estimate(w.call.Size),
+		Billed:         w.call.Billed,
+		Lane:           w.call.Lane,
+		Timeout:        w.timeout(),
+		Refused:        w.history.Refused,
+		Queued:         len(g.holds) > 0,
+		RecentlyQueued: now.Sub(g.heldAt) < backlogMemory,
+		Backlogged:     w.flow.backlog.standing(now),
+		Overdue:        g.queue.passes.Overdue(w.call.Lane) || w.passed >= ledger.MaxPasses,
+		Held:           min(now.Sub(w.joined), now.Sub(g.movedAt)),
 	}
 	a.History = w.history.History
-	if w.list == &w.flow.aside {
-		a.YieldsTo = g.arrivals.rate(now)
-	}
-	if deadline := w.deadline(); !deadline.IsZero() {
-		a.Timeout = deadline.Sub(w.call.Began)
-	}
-	if timeout := cmp.Or(a.Timeout, g.patience.likelyTimeout(now, g.heldAt, w)); timeout > 0 {
-		a.Haste = ledger.Haste{Timeout: timeout, MaxWait: timeout - g.patience.need(), Takes: g.patience.takes, Age: now.Sub(w.call.Began)}
-		if longest := g.registry.MaxWait; longest > 0 {
-			a.Haste.MaxWait = min(a.Haste.MaxWait, longest)
-		}
-		if w.followsAnother {
-			a.Haste.Callers = g.callers.most
-		}
-	}
-	if a.Queued && g.inFlight == 0 && w.flow.next(nil) == w {
-		for next := w.flow.next(w); next != nil && len(a.Behind) < lookAhead; next = w.flow.next(next) {
-			a.Behind = append(a.Behind, g.estimator.Estimate(next.call.Size))
-		}
+	a.Others, a.Slack = w.others(now)
+	if a.Queued && g.inFlight == 0 && w.flow.head() == w {
+		a.Behind = w.behind()
 	}
 	return a
+}
+
+// behind returns the estimates of the next few calls in w's flow.
+func (w *waiter) behind() []ledger.Estimate {
+	var estimates []ledger.Estimate
+	for next := w.flow.after(w); next != nil && len(estimates) < lookAhead; next = w.flow.after(next) {
+		estimates = append(estimates, w.gate.estimator.Estimate(next.call.Size))
+	}
+	return estimates
 }
 
 func (w *waiter) Admit(a ledger.Attempt) bool {
@@ -110,11 +120,15 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 		return false
 	}
 	g := w.gate
+	w.flow.tenant.InFlight++ // Before it leaves the queue, so that its tenant is never idle.
 	g.finish(w, nil)
 	g.queue.sent(w)
 	g.throughput.sent(w.left, g.queue.since)
-	if w.attempt, g.movedAt = a, w.left; w.limit != "" {
+	w.attempt = a
+	g.movedAt = w.left
+	if w.limit != "" {
 		g.heldAt = w.left
+		w.flow.backlog.noteWait(w.left)
 	}
 	g.countSent(w, 1)
 	g.tellOfPause()
@@ -138,6 +152,10 @@ func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
 			return false
 		}
 		w.heldForSize = d.ForSize
+		if w.hurried == nil {
+			w.flow.yieldsToHurried = d.YieldsToHurried
+		}
+		w.flow.backlog.noteWait(time.Now())
 		return !w.flow.letPass(w)
 	}
 	return w.queued()

@@ -59,6 +59,15 @@ func (h *Heap[R, T]) First() *Slot[R, T] {
 	return h.slots[0]
 }
 
+// All yields every thing, in no order.
+func (h *Heap[R, T]) All(yield func(T) bool) {
+	for _, s := range h.slots {
+		if !yield(s.Thing) {
+			return
+		}
+	}
+}
+
 // Children returns the two slots or fewer that s is known to come before. With
 // [Heap.First], it lets a caller walk the first few in order without changing the heap.
 func (h *Heap[R, T]) Children(s *Slot[R, T]) []*Slot[R, T] {

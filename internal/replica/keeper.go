@@ -19,6 +19,8 @@ type Keeper interface {
 	Serve()
 	// Refusal says at once if waiting would be of no use to a.
 	Refusal(a ledger.Attempt) ledger.Decision
+	// Arrive is the ledger's, for an attempt that has come to the line.
+	Arrive(a ledger.Attempt)
 	// Observe and Settle are the ledger's, for an attempt that has been admitted.
 	Observe(a ledger.Attempt, answer ledger.Answer)
 	Settle(a ledger.Attempt, answer ledger.Answer, tokens int64)

@@ -58,6 +58,8 @@ func (k *localKeeper) Refusal(a ledger.Attempt) ledger.Decision {
 	return d
 }
 
+func (k *localKeeper) Arrive(a ledger.Attempt) { k.ledger.Arrive(k.clock.now(), a) }
+
 func (k *localKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {
 	k.ledger.Observe(k.clock.now(), k.policy, a, answer)
 }

@@ -147,30 +147,28 @@ func (s *quotaSync) readLedger(now time.Time) error {
 func (s *quotaSync) decideOnAttempts(now time.Time) place {
 	s.admitted = make([]ledger.Attempt, len(s.attempts))
 	s.decisions = nil
-	passes := &s.tx.record.Passes
-	otherPlaces := s.tx.record.rivals(now, s.tx.id)
-	for i, a := range s.attempts {
-		ownPlace := placeOf(now, a)
-		// The attempts of one sync share the waiting time of the first, or a slow store could not keep up.
-		batchPlace := place{Waiting: now.Add(-s.attempts[0].Held), Priority: ownPlace.Priority}
-		a.Overdue = a.Overdue || passes.overdue(a.Lane)
+	turns := s.tx.record.turns(now, s.tx.id, s.result.ledger.Predictor.Flights.Last)
+	for i, queued := range s.attempts {
+		a := queued
+		a.Overdue = a.Overdue || turns.overdue(queued)
 
 		d := s.result.check(now, a)
-		if d.Goes() && passes.mustYield(now, batchPlace, otherPlaces) {
+		// The attempts of one sync share the waiting time of the first, or a slow store could not keep up.
+		if d.Goes() && turns.mustYield(queued, s.attempts[0].Held) {
 			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
 		}
 		if i < len(s.budgetDecisions) {
 			d = d.And(s.budgetDecisions[i])
 		} else if d.Goes() {
-			return ownPlace // The next sync will ask the budget.
+			return turns.placeOf(queued) // The next sync will ask the budget.
 		}
 
 		s.decisions = append(s.decisions, d)
 		if d.Goes() {
 			s.admitted[i] = s.result.ledger.Admit(now, s.result.policy, a)
-			passes.count(a.Lane, otherPlaces)
+			turns.sent(queued)
 		} else if d.Refusal == "" {
-			return ownPlace
+			return turns.placeOf(queued)
 		}
 	}
 	return place{}

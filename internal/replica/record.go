@@ -33,7 +33,7 @@ type record struct {
 	} `json:"ledger"`
 	Limits      []ledger.Limit   `json:"limits,omitempty"`
 	Replicas    map[string]entry `json:"replicas"`
-	Passes      passes           `json:"passes,omitzero"`
+	Passes      ledger.Passes    `json:"passes,omitzero"`
 	OtherMonths []ledger.Month   `json:"other_months,omitempty"` // the one that was left last comes first
 	ClockOffset time.Duration    `json:"clock_offset,omitempty"` // the record's times less the store's
 

@@ -17,7 +17,7 @@ type sharedKeeper struct {
 	syncer *syncer
 
 	othersLoad ledger.Load // the part of the copy's load that other replicas hold
-	outbox     []event     // at most three for each attempt that is in flight during one sync
+	outbox     []event     // at most four for each attempt that arrives or is in flight during one sync
 	diverged   bool        // events have been dropped, so the copy knows what the store does not
 	lastValue  []byte      // the record as the last sync left it
 }
@@ -92,6 +92,13 @@ func (k *sharedKeeper) Refusal(a ledger.Attempt) ledger.Decision {
 		k.syncer.recheckLocked()
 	}
 	return d
+}
+
+func (k *sharedKeeper) Arrive(a ledger.Attempt) {
+	news := k.ledger.Arrive(k.clock.now(), a)
+	if news {
+		k.postLocked(func(l *ledger.Ledger, now time.Time, _ ledger.Policy) { l.Arrive(now, a) })
+	}
 }
 
 func (k *sharedKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {

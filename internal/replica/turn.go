@@ -10,10 +10,11 @@ import (
 // long they have waited. Each entry describes the first attempt in its replica's line.
 
 const (
-	// turnLife is how long a replica that has gone silent keeps its place.
-	turnLife = 1500 * time.Millisecond
-	// MaxPasses is how many more urgent attempts may pass a waiting one, in a queue or among replicas.
-	MaxPasses = 9
+	// placeLife is how long a replica that has gone silent keeps its place.
+	placeLife = 1500 * time.Millisecond
+	// maxYield is how long a replica waits for others who send nothing. They may be
+	// waiting for it in turn, or be held back by a limit that only they have.
+	maxYield = 5 * time.Second
 	// normalLane is stored as priority zero, so the entries of releases that store none wait in it.
 	normalLane = 1
 )
@@ -22,59 +23,96 @@ const (
 type place struct {
 	Waiting  time.Time `json:"waiting,omitzero"` // since when
 	Priority int       `json:"priority,omitempty"`
-}
-
-func placeOf(now time.Time, a ledger.Attempt) place {
-	if a.Overdue {
-		a.Lane = 0 // or the urgent attempts behind it would wait at its priority
-	}
-	return place{now.Add(-a.Held), normalLane - a.Lane}
+	Yielding time.Time `json:"yielding,omitzero"` // since when it could have gone, and nobody else has
 }
 
 func (p place) lane() int { return max(0, min(normalLane-p.Priority, ledger.Lanes-1)) }
 
-// rivals returns the places of the replicas that wait, other than id.
-func (r *record) rivals(now time.Time, id string) (places []place) {
+// turns decides, for one sync, whether this replica's attempts go before those of the others.
+type turns struct {
+	now    time.Time
+	passes *ledger.Passes
+	others []place
+
+	yielding time.Time // as in a place
+	yields   bool      // it has been found to yield in this sync
+}
+
+// turns starts to decide for the replica id. The last attempt of any replica was sent at lastSent.
+func (r *record) turns(now time.Time, id string, lastSent time.Time) *turns {
+	t := &turns{now: now, passes: &r.Passes, yielding: r.Replicas[id].Yielding}
+	if !t.yielding.After(lastSent) {
+		t.yielding = now
+	}
 	for other, e := range r.Replicas {
-		if other != id && !e.Waiting.IsZero() && now.Sub(e.Seen) < turnLife {
-			places = append(places, e.place)
+		if other != id && !e.Waiting.IsZero() && now.Sub(e.Seen) < placeLife {
+			t.others = append(t.others, e.place)
 		}
 	}
-	return places
+	return t
 }
 
-// passes count, for each lane, the more urgent attempts that other replicas have sent while it waited.
-type passes [ledger.Lanes]int
+// overdue reports whether other replicas have passed the lane of a so often that it goes next.
+func (t *turns) overdue(a ledger.Attempt) bool { return t.passes.Overdue(a.Lane) }
 
-func (p *passes) overdue(lane int) bool { return p[lane] >= MaxPasses }
-
-// count notes that an attempt of lane has gone.
-func (p *passes) count(lane int, rivals []place) {
-	before := *p
-	clear(p[lane:])
-	for _, rival := range rivals {
-		if passed := rival.lane(); passed > lane {
-			p[passed] = before[passed] + 1
-		}
+// mustYield reports whether another replica goes before a.
+// The limits have room for a, and its replica has waited for so long.
+func (t *turns) mustYield(a ledger.Attempt, waited time.Duration) bool {
+	if t.now.Sub(t.yielding) >= maxYield {
+		return false
 	}
-}
-
-// mustYield reports whether a rival goes before own. Strict order within a lane would
-// cost a poll for every call, so there a rival must have waited much longer.
-func (p *passes) mustYield(now time.Time, own place, rivals []place) bool {
-	for _, rival := range rivals {
-		lead := p.rank(own) - p.rank(rival)
-		if lead > 0 || lead == 0 && now.Sub(rival.Waiting) > 2*now.Sub(own.Waiting)+250*time.Millisecond {
+	own := t.rank(laneOf(a))
+	for _, other := range t.others {
+		// Strict order within a lane would cost a poll for every call, so the other must have waited much longer.
+		muchLonger := t.now.Sub(other.Waiting) > 2*waited+250*time.Millisecond
+		rank := t.rank(other.lane())
+		if rank < own || (rank == own && muchLonger) {
+			t.yields = true
 			return true
 		}
 	}
 	return false
 }
 
-// rank orders places, the lowest first.
-func (p *passes) rank(at place) int {
-	if p.overdue(at.lane()) {
+// sent notes that a has gone before the attempts of the others.
+func (t *turns) sent(a ledger.Attempt) {
+	var waiting [ledger.Lanes]bool
+	for _, other := range t.others {
+		waiting[other.lane()] = true
+	}
+	*t.passes = t.passes.After(a.Lane, waiting)
+	t.yielding = t.now
+}
+
+// placeOf returns the place to store for a, which has to wait.
+func (t *turns) placeOf(a ledger.Attempt) place {
+	lane := laneOf(a)
+	p := place{Waiting: t.now.Add(-a.Held), Priority: normalLane - lane}
+	if t.yields {
+		p.Yielding = t.yielding
+	}
+	for _, other := range t.others {
+		if t.rank(other.lane()) < t.rank(lane) {
+			// A release that knows no priorities yields to the longest wait, so we claim none while we yield to it.
+			p.Waiting = t.now
+		}
+	}
+	return p
+}
+
+// rank orders lanes, the lowest first.
+func (t *turns) rank(lane int) int {
+	if t.passes.Overdue(lane) {
 		return -1
 	}
-	return at.lane()
+	return lane
+}
+
+// laneOf returns the lane in which a waits among replicas. If its own queue has put it
+// before more urgent attempts, it waits as they would.
+func laneOf(a ledger.Attempt) int {
+	if a.Overdue {
+		return 0
+	}
+	return a.Lane
 }

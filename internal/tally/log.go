@@ -95,9 +95,11 @@ func (l *Log) Leaves(now time.Time, level, rate float64) (wait time.Duration) {
 	if rate == 0 {
 		return 0
 	}
+	// An entry seems up to a slot newer than its spend. Without this grace, that would delay every call anew.
+	grace := l.Span/logSlots + Blind
 	used := l.Total
 	for _, e := range l.Entries {
-		wait = max(wait, e.Last.Add(l.Span).Sub(now)-Seconds((level-used)/rate))
+		wait = max(wait, e.Last.Add(l.Span-grace).Sub(now)-Seconds((level-used)/rate))
 		used -= e.Amount
 	}
 	return wait

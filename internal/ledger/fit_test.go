@@ -34,7 +34,7 @@ func spent(took float64) *Ledger {
 }
 
 func queued(prompt, spread int64, behind ...int64) Attempt {
-	a := Attempt{Estimate: Estimate{Prompt: prompt, Spread: spread, Cost: prompt}, Queued: true, Lane: Lanes - 1}
+	a := Attempt{Estimate: Estimate{Prompt: prompt, Spread: spread, Cost: prompt}, Queued: true}
 	for _, tokens := range behind {
 		a.Behind = append(a.Behind, costs(tokens).Estimate)
 	}
@@ -103,7 +103,7 @@ func TestCallsInFlightMustFitWhenTheyEnd(t *testing.T) {
 		"they will once the pace has caught up": {30, 75, 85_000, 10},
 	} {
 		l := spent(c.took)
-		l.Admit(at(c.now), defaults, costs(c.inFlight).with(func(a *Attempt) { a.Prompt, a.Least, a.Lane = 1, 0, Lanes-1 }))
+		l.Admit(at(c.now), defaults, costs(c.inFlight).with(func(a *Attempt) { a.Prompt, a.Least = 1, 0 }))
 		assertWait(t, c.want, l.Check(at(c.now), defaults, queued(1, 0).with(func(a *Attempt) { a.Queued = false })), name)
 	}
 }
@@ -118,38 +118,17 @@ func TestAPromptBeyondTheLimitHoldsNothingAndPausesNobody(t *testing.T) {
 	assert.Zero(t, l.Load)
 }
 
-// usedUp returns a ledger that has sent so many of 60 requests in lane, all in the first second.
-func usedUp(requests int64, lane int) *Ledger {
+// usedUp returns a ledger that has sent so many of 60 requests, all in the first second.
+func usedUp(requests int64) *Ledger {
 	var l Ledger
 	for i := range requests {
-		l.call(0, 0, Attempt{Lane: lane}, served(left(Requests, 60, 59-i)))
+		l.call(0, 0, Attempt{}, served(left(Requests, 60, 59-i)))
 	}
 	return &l
 }
 
-func TestRoomIsLeftForOthers(t *testing.T) {
-	low := Attempt{Lane: Lanes - 1}
-	for name, c := range map[string]struct {
-		lane    int // of the 30 calls so far
-		attempt Attempt
-		now     float64
-		want    float64
-	}{
-		"not for the same lane":      {Lanes - 1, low, 0, 0},
-		"not for a lower one":        {1, Attempt{}, 0, 0},
-		"for a higher one":           {0, low, 0, 60 - 28.5*30/29}, // 28.5 left, at twice the 29 calls since the limit was known
-		"until the window's end":     {0, low, 40, 0},
-		"not when it has had enough": {0, low.with(func(a *Attempt) { a.Overdue = true }), 0, 0},
-		"not once it has gone":       {0, low, 120, 0},
-		"by a caller who may leave":  {Lanes - 1, low.with(func(a *Attempt) { a.YieldsTo = 2 }), 0, 31},
-		"but not if few are coming":  {Lanes - 1, low.with(func(a *Attempt) { a.YieldsTo = 0.2 }), 0, 0},
-	} {
-		assertWait(t, c.want, usedUp(30, c.lane).Check(at(c.now), defaults, c.attempt), name)
-	}
-}
-
 func TestPredictedRoomIsTakenInSingleFile(t *testing.T) {
-	l, a := usedUp(60, 0), Attempt{Queued: true}
+	l, a := usedUp(60), Attempt{Queued: true}
 	assertWait(t, 50, l.Check(at(10), defaults, a), "until the reset")
 	first := l.Admit(at(60), defaults, a)
 	assertWait(t, 1.0/predictedSpeedup, l.Check(at(60), defaults, a), "while it is a prediction")
@@ -197,32 +176,13 @@ func TestAForecastErrsShort(t *testing.T) {
 		ahead   Backlog
 		want    float64
 	}{
-		"requests that fit":        {usedUp(30, 0), Attempt{}, Backlog{Attempts: 29}, 0},
-		"one more":                 {usedUp(30, 0), Attempt{}, Backlog{Attempts: 30}, 50},
-		"a window's worth more":    {usedUp(30, 0), Attempt{}, Backlog{Attempts: 90}, 110},
+		"requests that fit":        {usedUp(30), Attempt{}, Backlog{Attempts: 29}, 0},
+		"one more":                 {usedUp(30), Attempt{}, Backlog{Attempts: 30}, 50},
+		"a window's worth more":    {usedUp(30), Attempt{}, Backlog{Attempts: 90}, 110},
 		"tokens may yet reset":     {spent(2), costs(10_000), Backlog{}, 50},
 		"half of those ahead":      {spent(2), costs(10_000), Backlog{Tokens: 4 * limit}, 110},
 		"a prompt that never fits": {spent(2), costs(200_000), Backlog{}, 0},
 	} {
 		assertWait(t, c.want, c.ledger.Forecast(at(10), defaults, c.attempt, c.ahead), name)
-	}
-}
-
-func TestABacklogIsSpreadOnceACallerCannotWait(t *testing.T) {
-	var (
-		patient = Attempt{Lane: Lanes - 1}
-		hurried = patient.with(func(a *Attempt) { a.Timeout = 30 * time.Second })
-	)
-	for name, c := range map[string]struct {
-		seen, attempt Attempt
-		want          float64
-	}{
-		"a deadline":             {hurried, patient, 31},
-		"a long deadline":        {patient.with(func(a *Attempt) { a.Timeout = time.Hour }), patient, 0},
-		"the hurried themselves": {hurried, hurried, 0},
-	} {
-		l := usedUp(30, Lanes-1)
-		l.Admit(at(0), defaults, c.seen)
-		assertWait(t, c.want, l.Check(at(0), defaults, c.attempt), name)
 	}
 }

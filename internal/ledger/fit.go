@@ -29,16 +29,7 @@ const (
 
 // wait is how long the call must wait.
 func (m *meter) wait(now time.Time, n need) time.Duration {
-	var wait time.Duration
-	if urgent := m.claimAbove(now, n.lane); urgent.Entry > 0 {
-		wait = max(m.waitToEnter(now, n, m.room(n)), m.waitToSpare(now, n, urgent))
-	} else {
-		wait = max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n))
-	}
-	if n.yieldsTo > 0 { // it has only what those who come after it will not need
-		wait = max(wait, m.Counter.Believed().Leaves(now, m.Limit-n.cost-n.pending, min(n.yieldsTo*n.cost, m.pace())))
-	}
-	return max(wait, m.waitForNews(now, n))
+	return max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n), m.waitForNews(now, n))
 }
 
 // waitForNews spaces out calls that rely on predicted room, so that a wrong prediction costs one 429 and not
@@ -100,26 +91,46 @@ func (m *meter) waitToFit(now time.Time, n need) time.Duration {
 	return min(wait, tally.Seconds((m.aheadOfPace(now)-level)/m.pace()))
 }
 
-// waitToSpare is how long until the call would leave room for more urgent calls. It allows no debt, which would delay them.
-func (m *meter) waitToSpare(now time.Time, n need, urgent claim) time.Duration {
+// windowLimit describes the meter to [leaveRoom].
+func (m *meter) windowLimit(a Attempt, n need, r reserve) windowLimit {
 	back := m.returnsDuring(n.flight)
 	// Calls end at random, and several that end together leave a debt that is slow to clear, so the margin is doubled.
 	likelyBack := max(0, back-2*marginSigmas*math.Sqrt(back*m.Usual))
-	level := m.Limit + likelyBack - n.pending*(1+m.rivals()) - n.cost - n.spread - urgent.Entry
-	if level < 0 && n.pending > 0 {
-		return UntilWoken
+	limit := windowLimit{
+		resource: m.Resource,
+		size:     m.Limit,
+		window:   m.Counter.Length(),
+		count:    cautiousCount{&m.Counter},
+		cost:     n.cost,
+		pending:  max(0, n.pending-back),
+		debtFree: m.Limit + likelyBack - n.pending*(1+m.rivals()) - n.cost - n.spread,
+		inFlight: n.pending > 0,
 	}
-	rule := m.Counter.Believed()
-	return max(rule.FallsTo(now, level), rule.Leaves(now, level, m.rateFor(urgent.Spend)))
+	if a.Others.Newcomers > 0 {
+		limit.count = m.Counter.Believed() // This call has no time to be cautious.
+	}
+	switch kindOf(m.Resource) {
+	case kindRequests:
+		limit.spare = r.requests
+	case kindTokens:
+		limit.spare = r.tokens
+	default:
+		limit.spare = r.requests * m.Usual
+	}
+	return limit
+}
+
+// rateFor is the rate, per second, to leave for others whose recent spend is spend.
+func (m *meter) rateFor(spend float64) float64 {
+	return min(2*spend/m.memory().Seconds(), m.pace())
 }
 
 // returnsDuring is how much of the limit comes back while a call is in flight. That much must be
 // in flight for the limit to be used in full, which for slow calls is more than the limit itself.
 func (m *meter) returnsDuring(flight time.Duration) float64 { return m.pace() * flight.Seconds() }
 
-// admit notes a call of lane that goes now.
-func (m *meter) admit(now time.Time, n need, lane int) {
-	m.claim(now, n, lane)
+// admit notes a call that goes now.
+func (m *meter) admit(now time.Time, n need) {
 	m.Confirmed -= n.cost
 	m.NextAt = now.Add(min(tally.Blind, tally.Seconds(n.cost/m.pace()/predictedSpeedup)))
 }

@@ -1,0 +1,182 @@
+package ledger
+
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
+
+// This file holds the one rule for leaving room.
+//
+// A backlog would take all of a window in its first moments, and leave nothing for calls that
+// come later and cannot wait for the next. So a call that fits still waits until, after it,
+// the limit has room for the calls that others are expected to send before the window ends.
+// What they do not take is released as the window runs out, so the rule costs little quota.
+
+// RoomKept is the [Decision.Limit] of an attempt that fits, and waits only to leave room.
+const RoomKept = "room kept for others"
+
+// Others is what a queue knows of the calls that an attempt should leave room for.
+// More urgent calls are not among them, since [Demand] has those of every replica.
+type Others struct {
+	Tenants   bool    // other tenants have called lately, and the attempt's own is ahead of them
+	Tokens    int64   // the size of their latest call
+	Newcomers float64 // calls a second that have a better chance than the attempt to finish in time
+	Pool      Pool
+}
+
+// A Pool is workers with a timeout, each of whom sends its next call when its last has ended.
+type Pool struct {
+	Workers int
+	MaxWait time.Duration // the part of the timeout that a call can spend in the queue
+	Takes   time.Duration // the mean time of an answer
+}
+
+// callsPerTimeout is how many calls each worker is left room for within its timeout.
+// More delays bursts that would have fitted; fewer loses calls when room comes unevenly.
+const callsPerTimeout = 1.5
+
+// rate is what the pool must be left of a limit, per second, for no worker to time out.
+func (p Pool) rate(limit windowLimit) float64 {
+	round := float64(p.Workers) * limit.cost // One call of each worker.
+	cycle := (p.MaxWait + p.Takes).Seconds()
+
+	outlastsWindow := limit.window.Seconds()+round/limit.pace() <= p.MaxWait.Seconds()
+	tooMany := p.MaxWait <= 0 || round > limit.pace()*cycle // No pace would serve them all.
+	if outlastsWindow || tooMany {
+		return 0
+	}
+	return callsPerTimeout * round / cycle
+}
+
+// A reserve is the room that one attempt leaves for other priorities and tenants.
+type reserve struct {
+	share    float64 // of the limit's pace, until the window ends
+	requests float64 // that must fit at any moment
+	tokens   float64 // likewise
+}
+
+// The shares of a limit's pace that an attempt may have to leave.
+const (
+	// shareOfLoneCall hardly ever delays a call, but stops a single worker from taking everything.
+	shareOfLoneCall = 0.1
+	// shareOfBurst lets half of a window go at once.
+	shareOfBurst = 0.5
+	// shareOfBacklog spreads calls evenly over the window.
+	shareOfBacklog = 1
+)
+
+// maxSpareShare bounds the part of a limit that stays free for one call of others.
+// More idles the quota beside a caller with huge prompts; less makes that caller wait.
+const maxSpareShare = 0.25
+
+// reserveFor returns the room that a must leave.
+func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
+	var r reserve
+	if a.Overdue {
+		return r
+	}
+	urgent, tokens := l.Ceilings.Demand.above(now, a)
+	if urgent {
+		r.requests = requestEntry
+	}
+	r.tokens = float64(max(tokens, a.Others.Tokens))
+
+	switch {
+	case a.Lane == lowLane: // A low priority declares that others exist.
+		r.share = shareOfBacklog
+	case !urgent && !a.Others.Tenants:
+		r.share = 0
+	case a.Backlogged:
+		r.share = shareOfBacklog
+	case a.Queued || a.RecentlyQueued || l.Load.Calls > 0:
+		r.share = shareOfBurst
+	default:
+		r.share = shareOfLoneCall
+	}
+	return r
+}
+
+// A windowLimit is a learnt or a configured limit as one attempt finds it, in the limit's own units.
+type windowLimit struct {
+	resource string
+	size     float64
+	window   time.Duration
+	count    count
+
+	cost     float64 // of the attempt
+	pending  float64 // what the calls in flight will add to the count
+	debtFree float64 // the highest count at which the attempt and the calls in flight all fit
+	spare    float64 // the room for one call of others
+	inFlight bool    // debtFree will rise when calls end
+}
+
+// A count predicts how much of a limit is used. [tally.Rule] describes the methods.
+type count interface {
+	FallsTo(now time.Time, level float64) time.Duration
+	Leaves(now time.Time, level, rate float64) time.Duration
+}
+
+// pace is what the limit allows in a second.
+func (w windowLimit) pace() float64 { return w.size / w.window.Seconds() }
+
+// leaveRoom decides how long a must wait to leave room under limit.
+func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision {
+	rate := max(r.share*limit.pace(), a.Others.Newcomers*limit.cost, a.Others.Pool.rate(limit))
+	wait := limit.count.Leaves(now, limit.size-limit.pending, min(rate, limit.pace()))
+	if r.share > 0 {
+		wait = max(wait, limit.waitToSpare(now))
+	}
+	if a.Slack.Known && a.Lane != lowLane {
+		wait = min(wait, a.Slack.Left)
+	}
+	if wait <= 0 {
+		return Decision{}
+	}
+	return Decision{Wait: wait, Limit: RoomKept, Resource: limit.resource}
+}
+
+// waitToSpare is how long until the attempt would run up no debt, and leave room for one call of others.
+func (w windowLimit) waitToSpare(now time.Time) time.Duration {
+	level := w.debtFree - min(w.spare, maxSpareShare*w.size)
+	if level < 0 && w.inFlight {
+		return UntilWoken
+	}
+	return w.count.FallsTo(now, level)
+}
+
+// checkOthers decides how long a must wait to leave room under every limit.
+func (l *Ledger) checkOthers(now time.Time, p Policy, a Attempt, r reserve) Decision {
+	if r.share == 0 && a.Others == (Others{}) {
+		return Decision{}
+	}
+	d := l.checkFirstAnswer(now, a)
+	if p.TokensPerMinute > 0 && a.Cost > 0 {
+		d = d.And(leaveRoom(now, a, r, l.Ceilings.tokenLimit(p, a, r)))
+	}
+	for _, m := range l.Predictor.Meters {
+		if m.weighs(a) {
+			n := m.need(now, a, l.Load, &l.Predictor.Flights)
+			d = d.And(leaveRoom(now, a, r, m.windowLimit(a, n, r)))
+		}
+	}
+	return d
+}
+
+// checkFirstAnswer keeps a low priority from spending a window before an answer has told of its size.
+func (l *Ledger) checkFirstAnswer(now time.Time, a Attempt) Decision {
+	const atOnce, thenEvery = 4, 5 * time.Second
+	flights := &l.Predictor.Flights
+	answered := flights.Tokens > 0 || l.Predictor.knowsLimit()
+	if a.Lane != lowLane || answered || l.Load.Unanswered < atOnce {
+		return Decision{}
+	}
+	return waitFor(RoomKept, flights.Last.Add(thenEvery).Sub(now))
+}
+
+// cautiousCount spreads calls by every rule that may yet prove to be the server's.
+type cautiousCount struct{ *tally.Counter }
+
+func (c cautiousCount) FallsTo(now time.Time, level float64) time.Duration {
+	return c.Believed().FallsTo(now, level)
+}

@@ -1,0 +1,100 @@
+package quota
+
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/ranked"
+)
+
+// A lane holds the waiters of one priority, in a flow for each tenant.
+type lane struct {
+	fairQueue
+	longest    ranked.Heap[int, *flow] // the flows that wait, the one with most waiters first
+	latestJoin time.Time
+
+	// The last two tenants to join with no call of theirs waiting. Whoever asks, one of them is another.
+	latestVisit, visitBefore visit
+}
+
+// A visit is a tenant's arrival in a lane.
+type visit struct {
+	flow   *flow
+	at     time.Time
+	tokens int64
+}
+
+// noteArrival records a call of f that needs so many tokens, whether or not it is let in.
+func (l *lane) noteArrival(now time.Time, f *flow, tokens int64) {
+	if f.len() > 0 {
+		return // A tenant who is waiting needs no room kept, since it gets its turns.
+	}
+	if f != l.latestVisit.flow {
+		l.visitBefore = l.latestVisit
+	}
+	l.latestVisit = visit{flow: f, at: now, tokens: tokens}
+}
+
+// otherTenant returns the latest visit by a tenant that f must leave room for, if there is one.
+// Only a heavy flow leaves room. Light flows go before it, so none of them waits behind that room.
+func (l *lane) otherTenant(now time.Time, f *flow) (visit, bool) {
+	other := l.latestVisit
+	if other.flow == f {
+		other = l.visitBefore
+	}
+	return other, l.heavy(f) && now.Sub(other.at) <= ledger.DemandMemory
+}
+
+// push adds w to its flow, before the flow's other arrivals if it keeps its turn.
+func (l *lane) push(w *waiter) {
+	f := w.flow
+	f.tokens += w.tokens
+	if ledger.Hurried(w.timeout()) {
+		w.hurried = f.hurried.PushBack(w)
+	}
+	if w.keepsTurn() {
+		w.moveTo(&f.returned)
+	} else {
+		w.moveTo(&f.arrived)
+	}
+	l.latestJoin = w.joined
+	l.add(f)
+	l.longest.Set(&f.length, f, -f.len())
+}
+
+// drop takes w out of its flow.
+func (l *lane) drop(w *waiter) {
+	f := w.flow
+	f.tokens -= w.tokens
+	w.moveTo(nil)
+	if w.hurried != nil {
+		f.hurried.Remove(w.hurried)
+	}
+	if f.len() > 0 {
+		l.longest.Set(&f.length, f, -f.len())
+		return
+	}
+	l.remove(f)
+	l.longest.Remove(&f.length)
+}
+
+// head returns the waiter who goes next in the lane, or nil.
+func (l *lane) head() *waiter {
+	if f := l.first(); f != nil {
+		return f.head()
+	}
+	return nil
+}
+
+// setAside lets newer calls, of any tenant, pass those whose callers may leave.
+func (l *lane) setAside(mayLeave func(*waiter) bool) {
+	l.reorder(func(f *flow) { f.setAside(mayLeave, l.latestJoin) })
+}
+
+// onlyAsideWait reports whether every waiter will probably time out, given that the head of f, which is first, will.
+func (l *lane) onlyAsideWait(f *flow) bool {
+	if f.late != nil {
+		return l.waiting.Len() == 0
+	}
+	return l.waiting.Len() == 1
+}

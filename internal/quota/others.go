@@ -1,0 +1,50 @@
+package quota
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/ledger"
+)
+
+// others says whom w should leave room for, and for how long it can afford to. The ledger leaves the room.
+func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
+	g := w.gate
+	lane := g.queue.laneOf(w)
+
+	var others ledger.Others
+	if tenant, found := lane.otherTenant(now, w.flow); found {
+		others.Tenants = true
+		others.Tokens = tenant.tokens
+	}
+	if w.list == &w.flow.aside && lane.onlyAsideWait(w.flow) {
+		// This call will probably time out, so it may use only the room that newer calls leave.
+		others.Newcomers = g.arrivals.rate(now)
+		return others, ledger.Slack{}
+	}
+
+	timeout := cmp.Or(w.timeout(), g.patience.likelyTimeout(now, g.heldAt, w))
+	maxWait, bounded := w.affordableWait(timeout)
+	if !bounded {
+		return others, ledger.Slack{}
+	}
+	if timeout > 0 && w.followsAnother {
+		others.Pool = ledger.Pool{Workers: g.callers.most, MaxWait: maxWait, Takes: g.patience.takes}
+	}
+	// The call stops leaving room a little early, since at maxWait it would be set aside or refused.
+	slack := maxWait*19/20 - now.Sub(w.call.Began)
+	return others, ledger.Slack{Known: true, Left: slack}
+}
+
+// affordableWait is how long a call with that timeout can spend in the queue, if there is a bound.
+func (w *waiter) affordableWait(timeout time.Duration) (wait time.Duration, bounded bool) {
+	longest := w.gate.registry.MaxWait
+	if timeout == 0 {
+		return longest, longest > 0
+	}
+	wait = timeout - w.gate.patience.need()
+	if longest > 0 {
+		wait = min(wait, longest)
+	}
+	return wait, true
+}
