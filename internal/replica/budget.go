@@ -3,6 +3,9 @@ package replica
 import (
 	"context"
 	"sync"
+	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
@@ -10,12 +13,20 @@ import (
 // budgetName is what an attempt is said to wait for, or be refused by.
 const budgetName = "monthly budget"
 
+// Without a limit no decision depends on the budget's record, and syncing it for every call would make all
+// replicas contend for one key. So it gets a burst of syncs, enough for a short command, and then one now and then.
+const (
+	unlimitedSyncBurst    = 10
+	unlimitedSyncInterval = 10 * time.Second
+)
+
 // A Budget is the month of all quotas together. It has no queue:
 // keepers ask it as part of their own decision.
+//
+// It counts the spend even while it has no limit, so that one which is set later applies to the whole month.
 type Budget struct {
-	limit int64 // zero for none
-
 	mu             sync.Mutex
+	limit          int64 // zero for none
 	month          ledger.Month
 	clock          clock
 	reserved       int64           // by this replica's attempts
@@ -23,16 +34,18 @@ type Budget struct {
 	waiting        map[*alarm]bool // of the keepers that wait for a reservation to end
 
 	// These are for a store.
-	syncer  *syncer // nil without one
-	alarm   alarm
-	batches []*batch // that wait for the next sync; at most one for each keeper
+	syncer         *syncer // nil without one
+	unlimitedSyncs *rate.Limiter
+	alarm          alarm
+	batches        []*batch // that wait for the next sync; at most one for each keeper
 }
 
 func newBudget(r *Replica) *Budget {
 	b := &Budget{limit: r.config.MonthlyBudget, waiting: map[*alarm]bool{}}
-	if r.config.Store == nil || !b.hasLimit() {
+	if r.config.Store == nil {
 		return b
 	}
+	b.unlimitedSyncs = rate.NewLimiter(rate.Every(unlimitedSyncInterval), unlimitedSyncBurst)
 	b.alarm = alarm{lock: &b.mu, onRing: b.publishLocked}
 	b.syncer = &syncer{
 		replica:   r,
@@ -46,7 +59,21 @@ func newBudget(r *Replica) *Budget {
 	return b
 }
 
-func (b *Budget) hasLimit() bool { return b.limit > 0 }
+func (b *Budget) hasLimit() bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.limit > 0
+}
+
+// SetLimit changes the limit, or removes it if it is zero. It wakes no keeper, so the caller should serve them all.
+func (b *Budget) SetLimit(limit int64) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if limit != b.limit {
+		b.limit = limit
+		b.publishLocked()
+	}
+}
 
 // Level describes the budget, and gives the month's spend. The level is nil if there is no limit.
 func (b *Budget) Level() (level *ledger.Level, spent int64) {
@@ -92,7 +119,7 @@ func (b *Budget) reserve(a ledger.Attempt, byQuota ledger.Decision, wake *alarm)
 	d := byQuota.And(byBudget)
 	if d.Goes() {
 		b.reserved += a.Cost
-		b.publishLocked()
+		b.changedLocked()
 	}
 	return d
 }
@@ -106,7 +133,7 @@ func (b *Budget) settle(reserved, tokens int64) {
 	if b.syncer != nil {
 		b.syncer.addSpendLocked(tokens)
 	}
-	b.publishLocked()
+	b.changedLocked()
 	for wake := range b.waiting {
 		go wake.ring() // A queue's lock may not be taken under the budget's.
 	}
@@ -120,7 +147,21 @@ func (b *Budget) stopWaking(wake *alarm) {
 	delete(b.waiting, wake)
 }
 
-// publishLocked tells the store, if there is one, of a change.
+// changedLocked publishes a change in the spend or the reservations, unless there is no limit and it can wait.
+func (b *Budget) changedLocked() {
+	if b.syncer == nil {
+		return
+	}
+	if b.limit > 0 {
+		b.publishLocked()
+		return
+	}
+	if b.syncer.spend.unsynced > 0 && b.unlimitedSyncs.Allow() {
+		b.publishLocked()
+	}
+}
+
+// publishLocked asks for a sync, if there is a store.
 func (b *Budget) publishLocked() {
 	if b.syncer == nil {
 		return
@@ -138,13 +179,13 @@ func (b *Budget) await() {
 	}
 }
 
-// Flush hands the store all spend, or says why it could not. It reads the month too, if it never has.
+// Flush hands the store all spend, or says why it could not. Under a limit, it also reads the month if it never has.
 func (b *Budget) Flush(ctx context.Context) error {
 	if b.syncer == nil {
 		return nil
 	}
 	b.mu.Lock()
-	if b.syncer.lastRead.at.IsZero() {
+	if b.limit > 0 && b.syncer.lastRead.at.IsZero() {
 		b.syncer.requestLocked()
 	}
 	b.mu.Unlock()

@@ -98,6 +98,9 @@ func (s *budgetSync) decide() (entry, error) {
 		s.decisions = append(s.decisions, decisions)
 		s.newlyReserved += cost
 	}
+	if s.limit == 0 {
+		return entry{}, nil // Nothing would renew or end a reservation in time.
+	}
 	return entry{Load: ledger.Load{Reserved: s.reserved + s.newlyReserved}}, nil
 }
 
@@ -115,6 +118,6 @@ func (s *budgetSync) finishLocked(err error) {
 			batch.decisions = s.decisions[i]
 		}
 	}
-	inFlight := b.reserved > 0
-	b.alarm.setLocked(b.syncer.intervalLocked(0, inFlight))
+	hasReservations := b.limit > 0 && b.reserved > 0
+	b.alarm.setLocked(b.syncer.intervalLocked(0, hasReservations))
 }

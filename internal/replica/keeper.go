@@ -26,6 +26,8 @@ type Keeper interface {
 	Settle(a ledger.Attempt, answer ledger.Answer, tokens int64)
 	// View returns the accounts as this process last knew them.
 	View() View
+	// SetPolicy changes the configured limits, from the next Serve on.
+	SetPolicy(p ledger.Policy)
 
 	// Retire stops the keeper for good, unless it holds spend that its store lacks.
 	Retire() bool

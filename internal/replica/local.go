@@ -81,6 +81,8 @@ func (k *localKeeper) View() View {
 	}
 }
 
+func (k *localKeeper) SetPolicy(p ledger.Policy) { k.policy = p }
+
 func (k *localKeeper) Retire() bool {
 	k.budget.stopWaking(&k.alarm)
 	return true

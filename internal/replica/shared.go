@@ -122,7 +122,10 @@ func (k *sharedKeeper) Retire() bool {
 
 func (k *sharedKeeper) Await() {
 	k.syncer.await()
-	k.budget.await()
+	// A budget with no limit only counts, which is not worth a second wait for a store that has failed.
+	if k.budget.hasLimit() || !k.syncer.failing() {
+		k.budget.await()
+	}
 }
 
 func (k *sharedKeeper) Flush(ctx context.Context) error { return k.syncer.flush(ctx) }

@@ -248,6 +248,12 @@ func (s *syncer) await() {
 	}
 }
 
+func (s *syncer) failing() bool {
+	s.lock.Lock()
+	defer s.lock.Unlock()
+	return s.err != nil
+}
+
 // flush waits for the syncs that are under way, and syncs now if the store lacks any spend.
 func (s *syncer) flush(ctx context.Context) error {
 	// It waits twice, since the first wait may be for a sync that began before the spend.
