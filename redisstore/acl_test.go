@@ -14,7 +14,7 @@ import (
 	"github.com/mistralrate/mistralrate/internal/storetest"
 )
 
-// acl is the rule that docs/redis.md gives.
+// acl is the rule that docs/stores.md gives.
 const acl = "~mistralrate:* +eval +get +set +del +time"
 
 // worksUnder has a user with only rules make an update that loses its first race,
