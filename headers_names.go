@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
-	"github.com/mistralrate/mistralrate/internal/memo"
+	"github.com/mistralrate/mistralrate/internal/recent"
 )
 
 // This file says which field of which limit a header holds, from its name.
@@ -68,13 +68,13 @@ type headerName struct {
 }
 
 // Every response has the same few names.
-var names = memo.New(parseName)
+var parseKnownName = recent.Memo(parseName)
 
 // lookUpName is parseName with a memory, from which it keeps most other headers.
 func lookUpName(text string) headerName {
 	start := text[:min(len(text), 5)]
 	if strings.EqualFold(start, "x-rat") || strings.EqualFold(start, "ratel") || strings.EqualFold(start, relayPrefix[:5]) {
-		return names.Get(text)
+		return parseKnownName(text)
 	}
 	return headerName{}
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
-	"github.com/mistralrate/mistralrate/internal/memo"
+	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -60,13 +60,13 @@ func parsePeriod(value string) time.Duration {
 }
 
 // Many responses have the same date.
-var dates = memo.New(func(text string) time.Time {
+var parseDate = recent.Memo(func(text string) time.Time {
 	date, _ := http.ParseTime(text)
 	return date
 })
 
 // dateOf returns the server's clock, or the zero time if h does not give it.
-func dateOf(h http.Header) time.Time { return dates.Get(first(h["Date"])) }
+func dateOf(h http.Header) time.Time { return parseDate(first(h["Date"])) }
 
 // parseReset reads seconds from now, a Unix time in seconds or milliseconds, a date, or the
 // like of "1m30s". It returns zero if value is none of those. The server's clock shows date.

@@ -43,6 +43,10 @@ type QuotaStats struct {
 	Failed      int64 `json:"failed"`       // calls that were sent, and ended in an error or an error's status
 	MonthTokens int64 `json:"month_tokens"`
 
+	// What OCR and transcription are billed by, as their answers reported it.
+	OCRPages     int64   `json:"ocr_pages,omitempty"`
+	AudioSeconds float64 `json:"audio_seconds,omitempty"`
+
 	Refused     int64   `json:"refused,omitempty"`      // attempts that were not sent, for a [Reason]
 	Abandoned   int64   `json:"abandoned,omitempty"`    // callers who left the queue
 	Fallbacks   int64   `json:"fallbacks,omitempty"`    // attempts that came here from another model
@@ -128,6 +132,8 @@ func quotaStats(s quota.Status) QuotaStats {
 		RateLimited:         s.RateLimited,
 		Failed:              s.Failed,
 		MonthTokens:         s.MonthTokens,
+		OCRPages:            s.OCRPages,
+		AudioSeconds:        s.AudioSeconds,
 		Refused:             s.Refused,
 		Abandoned:           s.Abandoned,
 		Fallbacks:           s.Fallbacks,

@@ -23,12 +23,16 @@ type Names struct {
 
 // Model names the quota that call draws on, as far as its request shows.
 func (n Names) Model(call *wire.Request) string {
+	if call.Deployment == "" {
+		return n.resolve(call.Subject())
+	}
 	// An Azure deployment has a quota of its own, unless the options limit its
 	// model. That is the name under which a store has the month's spend.
-	if call.Deployment != "" && (n.configures(call.Deployment) || !n.configures(call.Model) && !n.CapsMonths) {
-		return n.resolve(call.Deployment)
+	modelIsLimited := n.configures(call.Model) || n.CapsMonths
+	if modelIsLimited && !n.configures(call.Deployment) {
+		return n.resolve(call.Subject())
 	}
-	return n.resolve(call.Subject())
+	return n.resolve(call.Deployment)
 }
 
 func (n Names) resolve(name string) string { return cmp.Or(n.Aliases[name], name) }
@@ -43,23 +47,24 @@ type caller struct {
 }
 
 func callerOf(req *http.Request, call *wire.Request) caller {
-	h, host := req.Header, req.URL.Host
+	host := req.URL.Host
 	if req.URL.Port() == wire.DefaultPort(req.URL) {
 		host = req.URL.Hostname()
 	}
-	token := h.Get("Authorization")
-	from := caller{host: wire.CleanName(strings.ToLower(host)), key: Fingerprint(cmp.Or(token, h.Get("X-Api-Key"), h.Get("Api-Key")))}
+	token := req.Header.Get("Authorization")
+	credential := token
+	if credential == "" {
+		credential = cmp.Or(req.Header.Get("X-Api-Key"), req.Header.Get("Api-Key"))
+	}
+	from := caller{host: wire.CleanName(strings.ToLower(host)), key: Fingerprint(credential)}
 	switch {
 	case token != "" && call.Project != "":
 		from.cloud = call.Project
-	case wire.OnAzure(req.URL.Hostname()) && strings.ContainsAny(token, ".-"): // its lasting keys have neither
+	case wire.OnAzure(req.URL.Hostname()) && strings.ContainsAny(token, ".-"): // Its lasting keys have neither.
 		from.cloud = from.host
 	}
 	return from
 }
-
-// maxRemembered is how many of the agents and conversations last used are sure to be remembered.
-const maxRemembered = 1 << 15
 
 // A stored is an agent or a conversation, which calls name in place of a model.
 type stored struct{ host, id string }
@@ -71,22 +76,28 @@ func (b *Book) modelBehind(from caller, call *wire.Request) string {
 	if id == "" || call.Model != "" || b.configures(cmp.Or(call.Agent, call.Name)) {
 		return ""
 	}
-	return b.models.Get(stored{from.host, id})
+	model, _ := b.models.Get(stored{host: from.host, id: id})
+	return model
 }
 
 // learnModel remembers the model behind the agent and conversations of the call and its response.
 func (b Bill) learnModel(body *wire.Body) {
 	// A conversation stays on the quota that started it, whichever agent answers later.
-	call, known := b.call, b.call.Model
+	call := b.call
+	known := call.Model
 	if call.Conversation != "" {
 		known = b.behind
 	} else if b.book.configures(call.Agent) {
 		known = call.Agent
 	}
 	body.OnNames(func(names wire.Names) {
+		model := cmp.Or(known, names.Model, b.behind)
+		if model == "" {
+			return
+		}
 		for _, id := range [...]string{call.Agent, call.Conversation, names.Conversation} {
-			if model := cmp.Or(known, names.Model, b.behind); id != "" && model != "" {
-				b.book.models.Set(stored{b.from.host, id}, strings.Clone(model))
+			if id != "" {
+				b.book.models.Set(stored{host: b.from.host, id: id}, strings.Clone(model))
 			}
 		}
 	})
@@ -95,7 +106,8 @@ func (b Bill) learnModel(body *wire.Body) {
 // Fingerprint tells credentials apart without revealing them.
 func Fingerprint(credential string) string {
 	key := strings.TrimSpace(credential)
-	if scheme, token, _ := strings.Cut(key, " "); strings.EqualFold(scheme, "Bearer") {
+	scheme, token, _ := strings.Cut(key, " ")
+	if strings.EqualFold(scheme, "Bearer") {
 		key = strings.TrimSpace(token)
 	}
 	if key == "" {

@@ -87,7 +87,7 @@ func TestEveryChoiceHasACompletion(t *testing.T) {
 }
 
 func TestAConversationIsEstimatedFromItsLastTurn(t *testing.T) {
-	var turns Turns
+	turns := NewTurns()
 	e, other := turns.NewEstimator(), turns.NewEstimator()
 	e.Learn(Size{Text: 300_000, Hidden: true, Prefixes: []uint64{1}}, Usage{Prompt: 99_000})
 	e.Learn(Size{Text: 304_000, Hidden: true, Prefixes: []uint64{1, 2}}, Usage{Prompt: 100_000, Cached: 99_000})
@@ -101,7 +101,7 @@ func TestAConversationIsEstimatedFromItsLastTurn(t *testing.T) {
 }
 
 func TestTheMemoryOfTurnsIsBounded(t *testing.T) {
-	var turns Turns
+	turns := NewTurns()
 	e := turns.NewEstimator()
 	turn := func(digest uint64) Size { return Size{Text: 8000, Prefixes: []uint64{digest}} }
 	for digest := range uint64(2 * maxTurns) {

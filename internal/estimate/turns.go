@@ -3,33 +3,36 @@ package estimate
 import (
 	"math/rand/v2"
 	"slices"
-	"sync"
+
+	"github.com/mistralrate/mistralrate/internal/recent"
 )
 
-// maxTurns bounds the memory of conversations, at 160 kB.
+// maxTurns bounds the memory of conversations, at under a megabyte.
 const maxTurns = 4096
 
 // Turns remembers the prompts that recent calls were reported to have, by
-// digest alone, for any number of estimators. A turn takes the place of
-// whichever other has its slot. The zero value is ready, and safe for concurrent use.
+// digest alone, for any number of estimators. It is safe for concurrent use.
 type Turns struct {
-	mu    sync.Mutex
-	slots *[maxTurns]turn
+	byDigest *recent.Map[uint64, turn]
 }
 
 type turn struct {
-	digest       uint64
-	text, prompt int64
-	media        int
-	hidden       bool
+	prompt int64 // tokens
+	text   int64
+	media  int
+	hidden bool
 }
+
+// NewTurns returns an empty memory.
+func NewTurns() *Turns { return &Turns{byDigest: recent.New[uint64, turn](maxTurns)} }
 
 // NewEstimator returns an estimator that knows a conversation when it grows.
 func (t *Turns) NewEstimator() Estimator { return Estimator{turns: t, salt: rand.Uint64()} }
 
-// follows reports whether s is worth a slot. A short prompt cannot be far wrong.
+// follows reports whether s is worth remembering. A short prompt cannot be far wrong.
 func (e *Estimator) follows(s Size) bool {
-	return e.turns != nil && len(s.Prefixes) > 0 && (s.Text >= fullText || s.Media > 0 || s.Hidden)
+	mayBeLarge := s.Text >= fullText || s.Media > 0 || s.Hidden
+	return e.turns != nil && len(s.Prefixes) > 0 && mayBeLarge
 }
 
 // split returns the tokens of the longest earlier prompt that s extends, and what s adds to it.
@@ -37,14 +40,8 @@ func (e *Estimator) split(s Size) (known float64, added Size) {
 	if !e.follows(s) {
 		return 0, s
 	}
-	e.turns.mu.Lock()
-	defer e.turns.mu.Unlock()
-	if e.turns.slots == nil {
-		return 0, s
-	}
 	for _, prefix := range slices.Backward(s.Prefixes) {
-		digest := prefix ^ e.salt
-		if t := e.turns.slots[digest%maxTurns]; t.digest == digest {
+		if t, ok := e.turns.byDigest.Get(prefix ^ e.salt); ok {
 			return float64(t.prompt), Size{Text: s.Text - t.text, Media: s.Media - t.media, Hidden: s.Hidden && !t.hidden}
 		}
 	}
@@ -55,11 +52,6 @@ func (e *Estimator) remember(s Size, prompt int64) {
 	if !e.follows(s) || prompt <= 0 {
 		return
 	}
-	e.turns.mu.Lock()
-	defer e.turns.mu.Unlock()
-	if e.turns.slots == nil {
-		e.turns.slots = new([maxTurns]turn)
-	}
-	digest := s.Prefixes[len(s.Prefixes)-1] ^ e.salt
-	e.turns.slots[digest%maxTurns] = turn{digest, s.Text, prompt, s.Media, s.Hidden}
+	whole := s.Prefixes[len(s.Prefixes)-1]
+	e.turns.byDigest.Set(whole^e.salt, turn{prompt: prompt, text: s.Text, media: s.Media, hidden: s.Hidden})
 }

@@ -55,7 +55,7 @@ type Registry struct {
 	began         time.Time
 	replica       *replica.Replica
 	budgetNoticed noticed
-	turns         estimate.Turns
+	turns         *estimate.Turns
 
 	mu    sync.Mutex
 	gates map[Key]*gate
@@ -70,6 +70,7 @@ func NewRegistry(c Config) *Registry {
 		began:   time.Now(),
 		replica: replica.New(c.Config),
 		gates:   map[Key]*gate{},
+		turns:   estimate.NewTurns(),
 	}
 }
 

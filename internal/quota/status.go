@@ -18,6 +18,9 @@ type Totals struct {
 	Abandoned   int64 // callers who left the queue
 	Waited      time.Duration
 
+	OCRPages     int64
+	AudioSeconds float64
+
 	Failed      int64 // calls that were sent, and ended badly
 	LastFailure Incident
 	Refused     int64 // attempts that were not sent

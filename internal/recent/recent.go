@@ -1,55 +1,55 @@
-// Package recent is a map of bounded size that forgets the keys that were least recently used.
+// Package recent is the project's one cache: a map of bounded size that forgets the keys that were least recently used.
 package recent
 
 import (
 	"hash/maphash"
-	"sync"
+
+	lru "github.com/hashicorp/golang-lru/v2"
 )
 
-// A Map holds at least the size keys that were last used, and at most twice as
-// many. It keeps a 64-bit digest of each key, not the key. It is safe for concurrent use.
-type Map[K, V comparable] struct {
-	size int
-	seed maphash.Seed
-
-	mu         sync.Mutex
-	young, old map[uint64]V // when young is full, it becomes old and the old one is dropped
+// A Map holds the values of the keys that were last used. Callers and servers choose
+// the keys, so it keeps a 64-bit digest of each and not the key. It is safe for concurrent use.
+type Map[K comparable, V any] struct {
+	seed   maphash.Seed
+	values *lru.Cache[uint64, V]
 }
 
-// New returns an empty map.
-func New[K, V comparable](size int) *Map[K, V] {
-	return &Map[K, V]{size: size, seed: maphash.MakeSeed(), young: map[uint64]V{}}
-}
-
-// Get returns key's value, or the zero value if it has none.
-func (m *Map[K, V]) Get(key K) V {
-	digest := maphash.Comparable(m.seed, key)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	value, found := m.young[digest]
-	if !found {
-		if value, found = m.old[digest]; found {
-			m.put(digest, value)
-		}
+// New returns an empty map for size keys. It panics if size is not positive.
+func New[K comparable, V any](size int) *Map[K, V] {
+	values, err := lru.New[uint64, V](size)
+	if err != nil {
+		panic(err)
 	}
-	return value
+	return &Map[K, V]{seed: maphash.MakeSeed(), values: values}
 }
 
-// Set gives key a value. Setting the zero value removes the key, and evicts no other.
+// Get returns key's value, and whether it has one.
+func (m *Map[K, V]) Get(key K) (value V, ok bool) {
+	return m.values.Get(maphash.Comparable(m.seed, key))
+}
+
+// Set gives key a value.
 func (m *Map[K, V]) Set(key K, value V) {
-	digest := maphash.Comparable(m.seed, key)
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if value == *new(V) {
-		delete(m.young, digest)
-		delete(m.old, digest)
-		return
-	}
-	m.put(digest, value)
+	m.values.Add(maphash.Comparable(m.seed, key), value)
 }
 
-func (m *Map[K, V]) put(digest uint64, value V) {
-	if m.young[digest] = value; len(m.young) == m.size {
-		m.young, m.old = map[uint64]V{}, m.young
+const (
+	maxResults = 256 // that a memo holds
+	maxText    = 128 // A result may hold on to its text, so that of a longer one is not kept.
+)
+
+// Memo returns a pure function with a memory of its recent results.
+func Memo[V any](compute func(text string) V) func(text string) V {
+	results := New[string, V](maxResults)
+	return func(text string) V {
+		if len(text) > maxText {
+			return compute(text)
+		}
+		result, known := results.Get(text)
+		if !known {
+			result = compute(text)
+			results.Set(text, result)
+		}
+		return result
 	}
 }

@@ -1,23 +1,37 @@
 package recent
 
 import (
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 )
 
-func TestAMapKeepsWhatIsUsedAndStaysBounded(t *testing.T) {
+func TestAMapKeepsWhatWasLastUsed(t *testing.T) {
 	const size, used = 10, -1
 	m := New[int, int](size)
 	m.Set(used, 7)
 	for i := 1; i <= 1000; i++ {
 		m.Set(i, i)
-		assert.Equal(t, 7, m.Get(used))
-		assert.LessOrEqual(t, len(m.young)+len(m.old), 2*size)
+		value, _ := m.Get(used)
+		assert.Equal(t, 7, value)
 	}
-	assert.Zero(t, m.Get(1))
-	assert.Equal(t, 1000-size+2, m.Get(1000-size+2))
+	for i := 1; i <= 1000; i++ {
+		_, kept := m.Get(i)
+		assert.Equal(t, i > 1000-(size-1), kept, i)
+	}
+}
 
-	m.Set(used, 0)
-	assert.Zero(t, m.Get(used))
+func TestAMemoKeepsTheResultsOfShortTexts(t *testing.T) {
+	for text, want := range map[string]int{"short": 1, strings.Repeat("x", maxText+1): 3} {
+		computed := 0
+		length := Memo(func(text string) int {
+			computed++
+			return len(text)
+		})
+		for range 3 {
+			assert.Equal(t, len(text), length(text)) //nolint:testifylint // It is the memo that is tested.
+		}
+		assert.Equal(t, want, computed)
+	}
 }
