@@ -34,38 +34,53 @@ type watchdog struct {
 func (s Guard) RoundTrip(req *http.Request) (*http.Response, error) {
 	w := &watchdog{timeout: s.Timeout}
 	w.ctx, w.cancel = context.WithCancelCause(req.Context())
-	w.timer = time.AfterFunc(s.Timeout, func() { w.cancel(fmt.Errorf("%w: nothing came for %v", Err, s.Timeout)) })
-	if req = req.WithContext(w.ctx); req.Body != nil && req.Body != http.NoBody {
-		req.Body = upload{req.Body, w}
+	w.timer = time.AfterFunc(s.Timeout, w.abandon)
+	req = req.WithContext(w.ctx)
+	if req.Body != nil && req.Body != http.NoBody {
+		req.Body = upload{ReadCloser: req.Body, watchdog: w}
 	}
 	resp, err := s.Next.RoundTrip(req)
 	w.answered.Store(true)
-	if w.timer.Stop(); resp != nil && w.stalled() {
+	w.timer.Stop()
+	if resp != nil && w.stalled() {
 		if resp.Body != nil {
 			_ = resp.Body.Close()
 		}
 		return nil, context.Cause(w.ctx)
 	}
-	if err != nil || resp == nil || resp.Body == nil || resp.Body == http.NoBody || resp.StatusCode == http.StatusSwitchingProtocols {
+	if err != nil || !hasDownload(resp) {
 		defer w.cancel(nil)
 		return resp, w.explain(err)
 	}
 
 	body := &download{watchdog: w, body: resp.Body, closeBody: sync.OnceValue(resp.Body.Close)}
-	context.AfterFunc(w.ctx, func() { _ = body.closeBody() }) // not every base's body heeds the context
+	context.AfterFunc(w.ctx, func() { _ = body.closeBody() }) // Not every base's body heeds the context.
 	resp.Body = body
 	return resp, nil
 }
+
+// hasDownload reports whether resp has a body to time. A socket may rightly be silent.
+func hasDownload(resp *http.Response) bool {
+	if resp == nil || resp.StatusCode == http.StatusSwitchingProtocols {
+		return false
+	}
+	return resp.Body != nil && resp.Body != http.NoBody
+}
+
+func (w *watchdog) abandon() { w.cancel(fmt.Errorf("%w: nothing came for %v", Err, w.timeout)) }
 
 func (w *watchdog) stalled() bool { return errors.Is(context.Cause(w.ctx), Err) }
 
 // explain puts the stall in place of what it has caused. That may be a clean
 // end, since a server that sees its caller leave can still close the body properly.
 func (w *watchdog) explain(err error) error {
-	if err != nil && w.ctx.Err() != nil && (w.stalled() || !errors.Is(err, io.EOF)) {
-		return context.Cause(w.ctx)
+	if err == nil || w.ctx.Err() == nil {
+		return err
 	}
-	return err
+	if errors.Is(err, io.EOF) && !w.stalled() {
+		return err
+	}
+	return context.Cause(w.ctx)
 }
 
 // An upload that is moving has not stalled.
