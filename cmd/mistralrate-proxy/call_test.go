@@ -56,7 +56,7 @@ func TestACallThatMustNotRunTwiceIsSentOnce(t *testing.T) {
 					go resetEveryStream(conn, &requests)
 				}
 			}()
-			base := newBase()
+			base := newBase(wideWindow)
 			base.Protocols = new(http.Protocols)
 			base.Protocols.SetUnencryptedHTTP2(true)
 			defer base.CloseIdleConnections()

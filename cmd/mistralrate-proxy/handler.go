@@ -39,7 +39,7 @@ func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handle
 		logger:      logger,
 		base:        base,
 		memory:      memory,
-		answers:     &space{limit: memory.limit / 4, full: errMemoryFull},
+		answers:     &space{limit: memoryForAnswers(), full: errMemoryFull},
 		connections: newConnections(memory.limit),
 		bodies:      newBodies(c, memory),
 		errors:      newErrorCounter(logger),

@@ -65,7 +65,7 @@ type local struct {
 // inProcess starts the proxy, configured by args, in front of upstream.
 func inProcess(t *testing.T, upstream http.Handler, args ...string) local {
 	t.Helper()
-	return inProcessOver(t, newBase(), append(args, "-upstream", serve(t, upstream))...)
+	return inProcessOver(t, newBase(wideWindow), append(args, "-upstream", serve(t, upstream))...)
 }
 
 func inProcessOver(t *testing.T, base http.RoundTripper, args ...string) local {

@@ -16,7 +16,6 @@ import (
 	"runtime"
 	"runtime/debug"
 	"syscall"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -83,7 +82,7 @@ func run(c *config, logger *slog.Logger) error {
 	defer flush()
 
 	limitMemory(logger)
-	base := http.RoundTripper(newBase())
+	var base http.RoundTripper = newWindowedBase(memoryForWindows())
 	if c.demo {
 		base = newDemoAPI()
 	}
@@ -115,15 +114,6 @@ func localURL(address *net.TCPAddr) string {
 		return fmt.Sprintf("http://127.0.0.1:%d", address.Port)
 	}
 	return "http://" + address.String()
-}
-
-// newBase returns the transport that reaches the upstream.
-func newBase() *http.Transport {
-	base := http.DefaultTransport.(*http.Transport).Clone()
-	base.MaxIdleConnsPerHost = base.MaxIdleConns // there is only one host
-	// Calls share one HTTP/2 connection, and would all hang on one that has gone silent.
-	base.HTTP2 = &http.HTTP2Config{SendPingTimeout: 15 * time.Second, PingTimeout: 15 * time.Second}
-	return base
 }
 
 // quiet is a logger for go-redis that drops everything.

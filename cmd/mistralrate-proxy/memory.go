@@ -37,6 +37,12 @@ func memoryForCalls() int64 {
 	return max(limit-idleCost, 8<<20) / 2
 }
 
+// memoryForAnswers is the bound on the answers that the transport reads ahead.
+func memoryForAnswers() int64 { return memoryForCalls() / 4 }
+
+// memoryForWindows is the bound on the upstream's wide receive windows.
+func memoryForWindows() int64 { return memoryForCalls() / 4 }
+
 // defaultMaxQueue is the default of -max-queue. A queue of small calls fills before the memory
 // does, so that a flood is refused while other tenants and models still get in.
 func defaultMaxQueue(memory int64) int {

@@ -148,7 +148,7 @@ func TestASilentHTTP2ConnectionIsReplaced(t *testing.T) {
 		defer func() { _ = upstream.Close() }()
 
 		var latest atomic.Pointer[atomic.Bool]
-		base := newBase()
+		base := newBase(wideWindow)
 		base.Protocols = &http2
 		base.Proxy = nil
 		base.DialContext = func(context.Context, string, string) (net.Conn, error) {
