@@ -4,9 +4,12 @@ package main
 
 import (
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io"
 	"net/http"
+	"path"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"testing"
@@ -60,16 +63,31 @@ func (b browser) awaitText(t *testing.T, texts ...string) {
 	}
 }
 
-func TestInChromium(t *testing.T) {
-	if testing.Short() {
-		t.Skip("waits for the page to draw its chart")
+var screenshots = flag.String("screenshots", "", "`directory` in which the page's tests save pictures of it")
+
+// save takes a picture if -screenshots asks for them.
+func (b browser) save(t *testing.T) {
+	t.Helper()
+	if *screenshots != "" {
+		b.do(t, "shot "+filepath.Join(*screenshots, path.Base(t.Name())+".png"))
 	}
+}
+
+func TestInChromium(t *testing.T) {
 	t.Parallel()
 	b := openBrowser(t)
 	t.Run("the live page", func(t *testing.T) { testTheLivePage(t, b) })
 	t.Run("many quotas", func(t *testing.T) { testManyQuotas(t, b) })
 	t.Run("a burst and a backlog", func(t *testing.T) { testABurstAndABacklog(t, b) })
 	t.Run("tenants and failures", func(t *testing.T) { testTenantsAndFailures(t, b) })
+	t.Run("a rejected key", func(t *testing.T) { testARejectedKey(t, b) })
+	t.Run("a spent budget", func(t *testing.T) { testASpentBudget(t, b) })
+	t.Run("an old failure and an inferred limit", func(t *testing.T) { testAnOldFailureAndInferredLimits(t, b) })
+	t.Run("the tenants' queue and waits", func(t *testing.T) { testTheTenantsQueueAndWaits(t, b) })
+	t.Run("a restart", func(t *testing.T) { testARestart(t, b) })
+	t.Run("a frozen proxy", func(t *testing.T) { testAFrozenProxy(t, b) })
+	t.Run("a selection", func(t *testing.T) { testASelection(t, b) })
+	t.Run("a long name", func(t *testing.T) { testALongName(t, b) })
 	t.Run("what happened to a call", func(t *testing.T) { testReadingTheHeaders(t, b) })
 	t.Run("a page of another origin", func(t *testing.T) { testAnotherOrigin(t, b) })
 }
@@ -88,7 +106,7 @@ func testTheLivePage(t *testing.T, b browser) {
 	redis := redistest.Start(t)
 	proxy := inProcess(t, api, "-redis", "redis://"+redis.Addr, "-monthly-budget", "8000", "-model-limits", "slow=requests-per-second:0.001")
 	chat := func(model string) int {
-		return post(t.Context(), proxy.url, strings.Replace(chatBody, `"m"`, strconv.Quote(model), 1)).status
+		return post(t.Context(), proxy.url, chatWith(model)).status
 	}
 	b.do(t, "goto "+proxy.url+"/stats")
 	b.awaitText(t, "Live", "No call has come yet.", "Redis is up")
@@ -97,7 +115,7 @@ func testTheLivePage(t *testing.T, b browser) {
 	b.awaitText(t, model, "tokens per minute", "of 50,000 left")
 	require.Equal(t, http.StatusOK, chat(model))
 	b.awaitText(t, "2,000 of 8,000 tokens", "sent 3", "429s 1")
-	b.do(t, `wait document.querySelector("rect.calls") && document.querySelector("rect.limited") && document.querySelector("polyline").points.length`)
+	b.do(t, `wait ["rect.sent", "rect.limited", "path.wait[d^=M]"].every((mark) => document.querySelector(mark))`)
 	assert.Equal(t, `"25%"`, b.do(t, `eval document.querySelector("#month .bar div").style.width`))
 	assert.Equal(t, `[0,null]`, b.do(t, `eval [document.images.length, window.ran]`))
 
@@ -116,21 +134,25 @@ func testTheLivePage(t *testing.T, b browser) {
 }
 
 func testManyQuotas(t *testing.T, b browser) {
-	proxy := inProcess(t, unlimited()).url
+	proxy := inProcess(t, rejecting("z")).url
+	post(t.Context(), proxy, chatWith("z"))
 	for i := range 60 {
 		post(t.Context(), proxy, strings.Replace(chatBody, `"m"`, fmt.Sprintf(`"a%d"`, i), 1))
 	}
 	burst(t, 2, process{url: proxy})
 	b.do(t, "goto "+proxy+"/stats")
-	b.awaitText(t, "the 50 busiest of 61 quotas", "sent 2")
+	b.awaitText(t, "50 of 62 quotas", "sent 2", "status 401")
 	assert.Equal(t, "50", b.do(t, `eval document.querySelectorAll("article").length`))
 }
 
 func testABurstAndABacklog(t *testing.T, b browser) {
-	proxy := inProcess(t, unlimited(), "-model-limits", "z=requests-per-second:0.001").url
+	api := http.NewServeMux()
+	api.Handle("/", unlimited())
+	api.HandleFunc("/v1/models", func(http.ResponseWriter, *http.Request) {})
+	proxy := inProcess(t, api, "-model-limits", "z=requests-per-second:0.001").url
 	b.do(t, "goto "+proxy)
 	b.awaitText(t, "No call has come yet.")
-	get(t, proxy+"/v1/files")
+	get(t, proxy+"/v1/models")
 	for range 20 {
 		post(t.Context(), proxy, chatBody)
 	}
@@ -138,10 +160,10 @@ func testABurstAndABacklog(t *testing.T, b browser) {
 	post(t.Context(), proxy, slow)
 	dial(t, proxy, postHead(len(slow))+slow)
 	b.awaitText(t, "sent 20", "1 queued")
-	assert.JSONEq(t, `["z","m","/v1/files"]`, b.do(t, `eval [...document.querySelectorAll("h2")].map((h) => h.textContent)`))
+	assert.JSONEq(t, `["z","m","/v1/models"]`, b.do(t, `eval [...document.querySelectorAll("h2")].map((h) => h.textContent)`))
 	assert.Equal(t, "2", b.do(t, `eval document.querySelectorAll("figure").length`), "a route has no chart")
 	assert.Equal(t, "20", b.do(t, `eval { const chart = document.querySelectorAll("figure")[1], top = chart.querySelector(".left span").textContent;
-		Math.round([...chart.querySelectorAll("rect.calls")].reduce((sum, bar) => sum + top * bar.getAttribute("height"), 0)) }`), "the bars add up to the calls")
+		Math.round([...chart.querySelectorAll("rect.sent")].reduce((sum, bar) => sum + top * bar.getAttribute("height"), 0)) }`), "the bars add up to the calls")
 
 	b.do(t, "width 360")
 	defer b.do(t, "width 1120")
@@ -182,7 +204,7 @@ func testReadingTheHeaders(t *testing.T, b browser) {
 	proxy := inProcess(t, allowing(func(origin string) bool { return origin == site }, busyAtFirst(50*time.Millisecond)), "-fallbacks", "m=other").url
 	b.do(t, "goto "+site)
 	told := func(model string) string {
-		return b.do(t, `eval fetch("`+proxy+chatPath+`", {method: "POST", body: `+strconv.Quote(strings.Replace(chatBody, `"m"`, strconv.Quote(model), 1))+`,
+		return b.do(t, `eval fetch("`+proxy+chatPath+`", {method: "POST", body: `+strconv.Quote(chatWith(model))+`,
 			headers: {"Authorization": "Bearer `+model+`", "Content-Type": "application/json", "Mistralrate-Tenant": "web"}})
 			.then((r) => ["Waited", "Attempts", "Model"].map((name) => r.headers.get("Mistralrate-" + name)))`)
 	}

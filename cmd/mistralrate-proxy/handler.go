@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
@@ -14,6 +15,7 @@ import (
 // A handler answers the proxy's own routes, and forwards everything else.
 type handler struct {
 	*config
+	startedAt    time.Time
 	logger       *slog.Logger
 	base         http.RoundTripper // reaches the upstream
 	transport    *mistralrate.Transport
@@ -36,6 +38,7 @@ func newHandler(c *config, base http.RoundTripper, logger *slog.Logger) (*handle
 	memory := &space{limit: memoryForCalls(), full: errMemoryFull}
 	h := &handler{
 		config:      c,
+		startedAt:   time.Now(),
 		logger:      logger,
 		base:        base,
 		memory:      memory,

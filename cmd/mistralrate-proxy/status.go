@@ -1,24 +1,19 @@
 package main
 
 import (
+	"cmp"
 	"context"
-	_ "embed"
 	"encoding/json"
 	"fmt"
 	"io"
 	"math"
 	"net/http"
+	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/mistralrate/mistralrate"
 )
-
-//go:embed stats.html
-var statsPage string
-
-const pagePolicy = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:; connect-src 'self'; frame-ancestors 'none'"
 
 // status is the JSON of /stats.
 type status struct {
@@ -28,6 +23,8 @@ type status struct {
 
 type proxyStatus struct {
 	underWay
+	StartedAt     time.Time        `json:"started_at"`
+	Now           time.Time        `json:"now"` // which the other times can be compared with
 	Version       string           `json:"version"`
 	Store         string           `json:"store,omitempty"`
 	StoreRequired bool             `json:"store_required,omitempty"`
@@ -74,11 +71,6 @@ func (h *handler) probeStore(ctx context.Context, value []byte) error {
 	})
 }
 
-// wantsPage reports whether r is a browser's. Java's HttpURLConnection also asks for HTML, unless it is told otherwise.
-func wantsPage(r *http.Request) bool {
-	return strings.Contains(r.Header.Get("Accept"), "text/html") && !strings.HasPrefix(r.UserAgent(), "Java/")
-}
-
 // tenantsWanted is how many tenants r asks for. A quota remembers thousands, which is too many for the page to fetch each second.
 func tenantsWanted(r *http.Request) (int, error) {
 	if query := r.URL.Query(); query.Has("tenants") {
@@ -93,9 +85,7 @@ func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
 	if wantsPage(r) {
-		header.Set("Content-Type", "text/html; charset=utf-8")
-		header.Set("Content-Security-Policy", pagePolicy)
-		_, _ = io.WriteString(w, statsPage)
+		writePage(w)
 		return
 	}
 
@@ -111,10 +101,12 @@ func (h *handler) stats(w http.ResponseWriter, r *http.Request) {
 func (h *handler) status(ctx context.Context, mostTenants int) status {
 	stats := h.transport.Stats()
 	for i, q := range stats.Quotas {
-		stats.Quotas[i].Tenants = q.Tenants[:min(mostTenants, len(q.Tenants))]
+		stats.Quotas[i].Tenants = busiest(q.Tenants, mostTenants)
 	}
 	proxy := proxyStatus{
 		underWay:      h.traffic.current(),
+		StartedAt:     h.startedAt,
+		Now:           time.Now(),
 		Version:       version(),
 		Store:         h.storeKind,
 		StoreRequired: h.storeRequired,
@@ -129,4 +121,12 @@ func (h *handler) status(ctx context.Context, mostTenants int) status {
 		}
 	}
 	return status{Stats: stats, Proxy: proxy}
+}
+
+// busiest returns the n tenants with most calls queued. Among equals, those with most calls sent come first.
+func busiest(tenants []mistralrate.TenantStats, n int) []mistralrate.TenantStats {
+	slices.SortStableFunc(tenants, func(a, b mistralrate.TenantStats) int {
+		return cmp.Or(cmp.Compare(b.Queued, a.Queued), cmp.Compare(b.Calls, a.Calls))
+	})
+	return tenants[:min(n, len(tenants))]
 }
