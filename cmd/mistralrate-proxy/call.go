@@ -43,6 +43,17 @@ func (c *call) mayHoldAnswer(size int) bool {
 	return c.answer.resize(int64(size)) == nil
 }
 
+// mayWaitForContent is asked when the upstream has sent only comments or blank space, which are
+// meant to restart the caller's read timeout. A 102 does that too, and lets the transport go on
+// holding the answer in case it fails. A caller that gets no 102s needs the comments themselves.
+func (c *call) mayWaitForContent() bool {
+	if c.keepAlive == nil {
+		return false
+	}
+	c.keepAlive.send()
+	return true
+}
+
 // log writes the call's line. It leaves out the query, which may hold a key.
 func (c *call) log(logger *slog.Logger, r *http.Request) {
 	if !logger.Enabled(r.Context(), slog.LevelDebug) {

@@ -97,6 +97,7 @@ func (h *handler) sendCall(r *http.Request) (*http.Response, error) {
 	c.model = request.Subject()
 	c.repeatable = request.Repeatable
 	request.MayHold = c.mayHoldAnswer
+	request.MayWait = c.mayWaitForContent
 	if c.keepAlive != nil {
 		c.keepAlive.start(r)
 		defer c.keepAlive.stop()

@@ -248,10 +248,10 @@ func testASelection(t *testing.T, b browser) {
 
 func testALongName(t *testing.T, b browser) {
 	proxy := inProcess(t, unlimited()).url
-	name := strings.Repeat("語", 100)
+	name := strings.Repeat("€", 100)
 	post(t.Context(), proxy, chatWith(name), tenantHeader, name)
 	b.do(t, "goto "+proxy)
 	b.awaitText(t, "Busiest tenants")
 	b.save(t)
-	assert.Regexp(t, `^\["語+","語+"\]$`, b.texts(t, "h2, td:first-child"))
+	assert.Regexp(t, `^\["€+","€+"\]$`, b.texts(t, "h2, td:first-child"))
 }
