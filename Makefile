@@ -71,7 +71,8 @@ fuzz:
 
 # The tables of docs/benchmarks.md, in Markdown, and its chart.
 figures:
-	@cd bench && go test -timeout 30m -run '^TestFigures$$' -figures ../docs/chart.svg
+	@cd bench && output=$$(go test -timeout 30m -run '^TestFigures$$' -figures ../docs/chart.svg $(SEARCH)); \
+	status=$$?; printf '%s\n' "$$output" | grep -Ev '^(PASS$$|ok )'; exit $$status
 
 bench: bench-quota bench-cost bench-redis
 

@@ -49,7 +49,8 @@ func send(ctx context.Context, transport http.RoundTripper, body []byte) (*http.
 // opaque hides that a body is in memory, so that it has to be copied.
 func opaque(next http.RoundTripper) http.RoundTripper {
 	return roundTripFunc(func(req *http.Request) (*http.Response, error) {
-		req.Body, req.GetBody = struct{ io.ReadCloser }{req.Body}, nil
+		req.Body = struct{ io.ReadCloser }{req.Body}
+		req.GetBody = nil
 		return next.RoundTrip(req)
 	})
 }
@@ -106,7 +107,8 @@ func BenchmarkCall(b *testing.B) {
 
 func BenchmarkStream(b *testing.B) {
 	const event = `data: {"id":"1","object":"chat.completion.chunk","model":"m","choices":[{"index":0,"delta":{"content":"word"},"finish_reason":null}]}` + "\n\n"
-	stream, body := strings.Repeat(event, 50_000), chatOf("m", 100)
+	stream := strings.Repeat(event, 50_000)
+	body := chatOf("m", 100)
 	for _, s := range stacks(answering(stream)) {
 		b.Run(s.name, func(b *testing.B) {
 			b.SetBytes(int64(len(stream)))
@@ -120,7 +122,8 @@ func BenchmarkStream(b *testing.B) {
 func BenchmarkModels(b *testing.B) {
 	for _, models := range []int{10, 1000} {
 		b.Run(fmt.Sprint(models), func(b *testing.B) {
-			transport, bodies := mistralrate.NewTransport(answering(completion)), make([][]byte, models)
+			transport := mistralrate.NewTransport(answering(completion))
+			bodies := make([][]byte, models)
 			for i := range bodies {
 				bodies[i] = chatOf(fmt.Sprint("model-", i), 2000)
 			}
@@ -135,7 +138,8 @@ func BenchmarkModels(b *testing.B) {
 func BenchmarkQueue(b *testing.B) {
 	for _, callers := range []int{1000, 10_000} {
 		b.Run(fmt.Sprint(callers), func(b *testing.B) {
-			transport, body := mistralrate.NewTransport(answering(completion), mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 1})), chatOf("m", 2000)
+			transport := mistralrate.NewTransport(answering(completion), mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 1}))
+			body := chatOf("m", 2000)
 			for b.Loop() {
 				slot, err := send(b.Context(), transport, body)
 				require.NoError(b, err)

@@ -30,9 +30,12 @@ func promptAnswers(t *testing.T, seed uint64, share float64, fault *mistraltest.
 		transport := client(mistraltest.NewServer(mistraltest.Config{
 			Limits: mistraltest.PerMinute(300, 1_000_000), NetworkDelay: 25 * time.Millisecond,
 			Reply: func(c mistraltest.Call) mistraltest.Reply {
-				reply, at := mistraltest.DefaultReply(c), time.Since(began)
+				reply := mistraltest.DefaultReply(c)
+				at := time.Since(began)
 				reply.Duration, _ = time.ParseDuration(c.Header.Get("Takes"))
-				if c.Model == "first" && spellStart <= at && at < spellEnd && rand.New(rand.NewPCG(seed, uint64(c.Number))).Float64() < share {
+				inSpell := spellStart <= at && at < spellEnd
+				unlucky := rand.New(rand.NewPCG(seed, uint64(c.Number))).Float64() < share
+				if c.Model == "first" && inSpell && unlucky {
 					reply.Fault = fault
 				}
 				return reply
@@ -42,7 +45,8 @@ func promptAnswers(t *testing.T, seed uint64, share float64, fault *mistraltest.
 			calls        sync.WaitGroup
 			made, prompt atomic.Int64
 		)
-		for random := rand.New(rand.NewPCG(seed, 0)); time.Since(began) < fallbackRun; time.Sleep(time.Duration(random.ExpFloat64() * float64(time.Second) / 2)) {
+		random := rand.New(rand.NewPCG(seed, 0))
+		for time.Since(began) < fallbackRun {
 			takes := time.Duration(1000+random.IntN(4000)) * time.Millisecond
 			calls.Go(func() {
 				made.Add(1)
@@ -51,11 +55,13 @@ func promptAnswers(t *testing.T, seed uint64, share float64, fault *mistraltest.
 				sent := time.Now()
 				if resp, err := transport.RoundTrip(req); err == nil {
 					_, _ = io.Copy(io.Discard, resp.Body)
-					if _ = resp.Body.Close(); resp.StatusCode == http.StatusOK && time.Since(sent) < takes+5*time.Second {
+					_ = resp.Body.Close()
+					if resp.StatusCode == http.StatusOK && time.Since(sent) < takes+5*time.Second {
 						prompt.Add(1)
 					}
 				}
 			})
+			time.Sleep(time.Duration(random.ExpFloat64() * float64(time.Second) / 2))
 		}
 		calls.Wait()
 		percent = 100 * float64(prompt.Load()) / float64(made.Load())

@@ -23,25 +23,35 @@ const (
 // advantage says how other is clearly better than ours, or returns "". Speed
 // counts only if other loses no more calls, since giving up is always quick.
 func advantage(pool bool, ours, other sim.Outcome) string {
-	a, b := totalOf(ours), totalOf(other)
-	switch {
-	case a.lost-b.lost > max(lossMargin, a.calls*lossMarginShare/100):
-		return fmt.Sprintf("loses %d, not %d", b.lost, a.lost)
-	case b.lost > a.lost:
-		return ""
-	case pool:
-		if slow, quick := jobTime(ours), jobTime(other); slow.Seconds() > jobFactor*quick.Seconds()+jobMargin.Seconds() {
-			return fmt.Sprintf("is done in %.0f s, not %.0f", quick.Seconds(), slow.Seconds())
-		}
-	default:
-		if slow, quick := latency(ours, other), latency(other, ours); slow > latencyFactor*quick+latencyMargin {
-			return fmt.Sprintf("answers in %.1f s, not %.1f", quick.Seconds(), slow.Seconds())
-		}
+	ourTotal := totalOf(ours)
+	otherLost := totalOf(other).lost
+	if ourTotal.lost-otherLost > max(lossMargin, ourTotal.calls*lossMarginShare/100) {
+		return fmt.Sprintf("loses %d, not %d", otherLost, ourTotal.lost)
 	}
-	return ""
+	if otherLost > ourTotal.lost {
+		return ""
+	}
+	if pool {
+		return quickerJob(jobTime(ours), jobTime(other))
+	}
+	return quickerAnswers(latency(ours, other), latency(other, ours))
 }
 
-// jobTime is when the job's last call ended, served or not.
+func quickerJob(ours, other time.Duration) string {
+	if ours.Seconds() <= jobFactor*other.Seconds()+jobMargin.Seconds() {
+		return ""
+	}
+	return fmt.Sprintf("is done in %.0f s, not %.0f", other.Seconds(), ours.Seconds())
+}
+
+func quickerAnswers(ours, other time.Duration) string {
+	if ours <= latencyFactor*other+latencyMargin {
+		return ""
+	}
+	return fmt.Sprintf("answers in %.1f s, not %.1f", other.Seconds(), ours.Seconds())
+}
+
+// jobTime is when the last call ended, served or not.
 func jobTime(o sim.Outcome) (last time.Duration) {
 	for _, c := range o.Calls {
 		last = max(last, c.Ended)

@@ -123,7 +123,8 @@ func besideInformed(loads []sim.Load) table {
 		peers:      peers,
 		figures:    []figure{meanWait, wait99, refusals, callsLost},
 		check: func(t *testing.T, _ sim.Load, scores []score) {
-			got, yardstick := scores[0], scores[1]
+			got := scores[0]
+			yardstick := scores[1]
 			callsLost.atMost(t, got, 0)
 			refusals.atMost(t, got, 1)
 			meanWait.atMost(t, got, 1.25*meanWait.of(yardstick)+0.25)

@@ -18,7 +18,8 @@ func BenchmarkTenants(b *testing.B) {
 	const callers = 10_000
 	for _, tenants := range []int{10, 10_000} {
 		b.Run(fmt.Sprint(tenants), func(b *testing.B) {
-			transport, body := mistralrate.NewTransport(answering(completion), mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 1})), chatOf("m", 2000)
+			transport := mistralrate.NewTransport(answering(completion), mistralrate.WithLimits(mistralrate.Limits{MaxConcurrent: 1}))
+			body := chatOf("m", 2000)
 			for b.Loop() {
 				slot, err := send(b.Context(), transport, body)
 				require.NoError(b, err)

@@ -10,9 +10,18 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+	"github.com/tidwall/gjson"
 
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
+
+func callingAnyTool(c mistraltest.Call) mistraltest.Reply {
+	tool := gjson.GetBytes(c.Body, "tools.0.function.name").Str
+	if tool == "" {
+		return mistraltest.DefaultReply(c)
+	}
+	return mistraltest.Reply{Finish: &mistraltest.Finish{ToolCalls: []mistraltest.ToolCall{{Name: tool, Arguments: `{"city":"Sète"}`}}}}
+}
 
 func TestTheOfficialTypeScriptSDKAcceptsEveryRoute(t *testing.T) {
 	const npm = "../cmd/mistralrate-proxy/testdata/npm/"
@@ -22,7 +31,7 @@ func TestTheOfficialTypeScriptSDKAcceptsEveryRoute(t *testing.T) {
 		require.Empty(t, os.Getenv("CI"), "CI must run this test: %v", err)
 		t.Skip("needs Node and `make npm`")
 	}
-	server := httptest.NewServer(mistraltest.NewServer(mistraltest.Config{Strict: true}))
+	server := httptest.NewServer(mistraltest.NewServer(mistraltest.Config{Strict: true, Reply: callingAnyTool}))
 	defer server.Close()
 
 	cmd := exec.CommandContext(t.Context(), node, npm+"routes.mjs", server.URL)
@@ -39,6 +48,9 @@ func TestTheOfficialTypeScriptSDKAcceptsEveryRoute(t *testing.T) {
 		"ocr", "transcription", "transcriptionStream", "speech",
 	} {
 		want[call] = "Bonjour from the fake API."
+	}
+	for _, call := range []string{"chatTool", "chatToolStream", "conversationTool", "conversationToolStream"} {
+		want[call] = `weather({"city":"Sète"})`
 	}
 	assert.Equal(t, want, got)
 }

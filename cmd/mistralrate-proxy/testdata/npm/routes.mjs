@@ -9,6 +9,7 @@ const model = "m";
 const inputs = "Hello";
 const messages = [{ role: "user", content: inputs }];
 const file = { fileName: "été.pdf", content: new TextEncoder().encode("a file") };
+const tools = [{ type: "function", function: { name: "weather", parameters: {} } }];
 let agentId, conversationId, fileId;
 
 async function join(stream, textOf) {
@@ -23,6 +24,7 @@ const choice = (response) => response.choices[0].message.content;
 const delta = (chunk) => chunk.choices[0].delta.content;
 const output = (response) => response.outputs[0].content;
 const content = (event) => event.content;
+const invocation = (call) => (call?.name ? `${call.name}(${call.arguments})` : "");
 
 const calls = {
   async file() {
@@ -45,6 +47,10 @@ const calls = {
   restart: () => beta.conversations.restart({ conversationId, conversationRestartRequest: { inputs, fromEntryId: "1" } }).then(output),
   chat: () => chat.complete({ model, messages }).then(choice),
   chatStream: () => join(chat.stream({ model, messages }), delta),
+  chatTool: async () => invocation((await chat.complete({ model, messages, tools })).choices[0].message.toolCalls[0].function),
+  chatToolStream: () => join(chat.stream({ model, messages, tools }), (chunk) => invocation(chunk.choices[0].delta.toolCalls?.[0].function)),
+  conversationTool: async () => invocation((await beta.conversations.start({ model, inputs, tools })).outputs[0]),
+  conversationToolStream: () => join(beta.conversations.startStream({ model, inputs, tools }), invocation),
   fim: () => fim.complete({ model, prompt: inputs }).then(choice),
   agentChat: () => agents.complete({ agentId, messages }).then(choice),
   embeddings: async () => (await embeddings.create({ model, inputs })).data[0].embedding.join(),
