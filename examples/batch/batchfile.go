@@ -19,7 +19,7 @@ var routes = []string{
 	"/v1/moderations", "/v1/chat/moderations", "/v1/classifications", "/v1/chat/classifications",
 }
 
-// parseBatchFile reads Mistral's batch format: {"custom_id": …, "body": {…}} on each line.
+// parseBatchFile reads Mistral's batch format: {"custom_id": …, "body": {…}} on each line. The id is optional.
 func parseBatchFile(text string, o options) ([]job, error) {
 	var jobs []job
 	for n, line := range lines(text) {
@@ -37,13 +37,14 @@ func parseRequest(line string, o options) (job, error) {
 	if err := json.Unmarshal([]byte(line), new(json.RawMessage)); err != nil {
 		return job{}, fmt.Errorf("not one whole JSON object: %w", err)
 	}
-	id := gjson.Get(line, "custom_id")
-	if id.Str == "" && id.Type != gjson.Number {
-		return job{}, errors.New(`no "custom_id" that is a string or a number: a line is {"custom_id": …, "body": {…}}`)
+	id, err := parseID(line)
+	if err != nil {
+		return job{}, err
 	}
 	var body map[string]json.RawMessage
-	if json.Unmarshal([]byte(gjson.Get(line, "body").Raw), &body) != nil || len(body) == 0 {
-		return job{}, errors.New(`no "body" that is an object with the request`)
+	err = json.Unmarshal([]byte(gjson.Get(line, "body").Raw), &body)
+	if err != nil || len(body) == 0 {
+		return job{}, errors.New(`no "body" that is an object with the request: a line is {"custom_id": …, "body": {…}}`)
 	}
 
 	route := cmp.Or(gjson.Get(line, "url").String(), o.endpoint, demo.ChatRoute)
@@ -53,7 +54,8 @@ func parseRequest(line string, o options) (job, error) {
 	if route == demo.ChatRoute && !gjson.ParseBytes(body["messages"]).IsArray() {
 		return job{}, errors.New(`the body has no list of "messages": if it is not a chat, name its route, as in -endpoint /v1/embeddings`)
 	}
-	if gjson.ParseBytes(body["model"]).String() == "" && body["agent_id"] == nil {
+	namesModel := gjson.ParseBytes(body["model"]).String() != "" || body["agent_id"] != nil
+	if !namesModel {
 		if route != demo.ChatRoute && o.model == demo.Model {
 			return job{}, fmt.Errorf("the body names no model: give one for %s in -model", route)
 		}
@@ -64,5 +66,17 @@ func parseRequest(line string, o options) (job, error) {
 	delete(body, "stream_options")
 
 	request, err := json.Marshal(body)
-	return job{ID: json.RawMessage(id.Raw), route: route, body: request}, err
+	return job{ID: id, route: route, body: request}, err
+}
+
+// parseID returns a line's custom_id, or nil if it has none. A rerun needs none: it goes by the line and the digest.
+func parseID(line string) (json.RawMessage, error) {
+	id := gjson.Get(line, "custom_id")
+	switch id.Type {
+	case gjson.Null: // It is null or absent.
+		return nil, nil
+	case gjson.String, gjson.Number:
+		return json.RawMessage(id.Raw), nil
+	}
+	return nil, fmt.Errorf(`the "custom_id" %.50s is neither a string nor a number`, id.Raw)
 }

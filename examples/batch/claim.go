@@ -17,7 +17,8 @@ func claim(out string, input *os.File) (path string, release func(), err error) 
 	if isAt(input.Stat, out) {
 		return "", nil, fmt.Errorf("-out %s is the input: give it another name", out)
 	}
-	if path, err = filepath.EvalSymlinks(out); err != nil {
+	path, err = filepath.EvalSymlinks(out)
+	if err != nil {
 		path = out // it is yet to be made
 	}
 

@@ -32,11 +32,13 @@ func readText(in io.Reader, codePage string) (string, error) {
 	enc := encodingOf(data)
 	if enc == unicode.UTF8 && !utf8.Valid(data) {
 		// A wrong guess at the code page would pay for garbled prompts.
-		if enc, _ = htmlindex.Get(codePage); enc == nil || enc == unicode.UTF8 {
+		enc, _ = htmlindex.Get(codePage)
+		if enc == nil || enc == unicode.UTF8 {
 			return "", errors.New("it is not in UTF-8 or UTF-16: save it as UTF-8, or give the right name of its code page, as in -encoding windows-1252")
 		}
 	}
-	if data, err = enc.NewDecoder().Bytes(data); err != nil || bytes.IndexByte(data, 0) >= 0 {
+	data, err = enc.NewDecoder().Bytes(data)
+	if err != nil || bytes.IndexByte(data, 0) >= 0 {
 		return "", errors.New("it is not text in UTF-8 or UTF-16")
 	}
 	// Files that were joined have a byte-order mark on later lines too.
@@ -51,7 +53,8 @@ func encodingOf(data []byte) encoding.Encoding {
 			zeros[i%2]++
 		}
 	}
-	switch marked := bytes.HasPrefix(data, []byte{0xFF, 0xFE}) || bytes.HasPrefix(data, []byte{0xFE, 0xFF}); {
+	marked := bytes.HasPrefix(data, []byte{0xFF, 0xFE}) || bytes.HasPrefix(data, []byte{0xFE, 0xFF})
+	switch {
 	case marked || zeros[1] > len(data)/8:
 		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
 	case zeros[0] > len(data)/8:

@@ -8,21 +8,28 @@ import (
 	"strings"
 )
 
+const (
+	jsonAtStart  = `\A[\s\[]*\{\s*["']`
+	lineWithID   = `(?m)^\s*\{.*"custom_id"\s*:`
+	lineWithBody = `(?m)^\s*\{.*"body"\s*:\s*\{.*"(messages|input|prompt|document)"\s*:`
+)
+
 var (
-	// JSON at the start, or a line of a batch file anywhere: the first may be damaged.
-	looksLikeJSON = regexp.MustCompile(`\A[\s\[]*\{\s*["']|(?m)^\s*\{.*"custom_id"\s*:`)
+	// Any line of a batch file will do, since the first may be damaged.
+	looksLikeJSON = regexp.MustCompile(jsonAtStart + "|" + lineWithID + "|" + lineWithBody)
 	// A few words, which do not end as a sentence does.
 	columnName = regexp.MustCompile(`^([\pL_#]\S*( \S+){0,2} ?[\pL\pN)]|[\pL#]?)$`)
 )
 
 // formatOf goes by the flags, then the input's name, then its text.
 func formatOf(text string, o options) (string, error) {
-	switch ext := strings.ToLower(filepath.Ext(o.input)); {
+	ext := strings.ToLower(filepath.Ext(o.input))
+	switch {
 	case o.format != "":
 		return o.format, nil
-	case o.column != "" || ext == ".csv" || ext == ".tsv":
+	case o.column != "", ext == ".csv", ext == ".tsv":
 		return "csv", nil
-	case ext == ".jsonl" || ext == ".ndjson" || ext == ".json" || looksLikeJSON.MatchString(text):
+	case ext == ".jsonl", ext == ".ndjson", ext == ".json", looksLikeJSON.MatchString(text):
 		return "jsonl", nil
 	case looksLikeTable(text): // a guess, on which nothing is spent
 		return "", errors.New("it looks like CSV: name the column of the prompts in -column, or give -format text if each line is a prompt")
@@ -41,7 +48,8 @@ func looksLikeTable(text string) bool {
 		r.TrimLeadingSpace = false // prose has a space after a comma
 		first, _ := r.Read()
 		second, _ := r.Read()
-		if len(first) > 1 && len(first) == len(second) && areNames(first) || hasLongCell(text, separator) {
+		hasHeader := len(first) > 1 && len(first) == len(second) && areNames(first)
+		if hasHeader || hasLongCell(text, separator) {
 			return true
 		}
 	}
@@ -50,7 +58,8 @@ func looksLikeTable(text string) bool {
 
 // hasLongCell reports whether a cell in quotes spans lines, in as much of text as is CSV.
 func hasLongCell(text string, separator rune) bool {
-	for r := newReader(text, separator); ; {
+	r := newReader(text, separator)
+	for {
 		row, err := r.Read()
 		if err != nil {
 			return false

@@ -60,7 +60,8 @@ func lines(text string) iter.Seq2[int, string] {
 		n := 0
 		for line := range strings.Lines(text) {
 			n++
-			if line = strings.TrimSpace(line); line != "" && !yield(n, line) {
+			line = strings.TrimSpace(line)
+			if line != "" && !yield(n, line) {
 				return
 			}
 		}

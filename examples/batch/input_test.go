@@ -149,7 +149,9 @@ func TestBadInputIsNamed(t *testing.T) {
 		{good + good[:30], options{}, "line 2: not one whole JSON object"},
 		{good[5:] + good, options{}, "line 1: not one whole JSON object"},
 		{"[\n" + good + "]", options{}, "line 1: not one whole JSON object"},
-		{`{"prompt":"a"}`, options{}, `line 1: no "custom_id"`},
+		{`{"prompt":"a"}`, options{}, `line 1: no "body"`},
+		{`{"custom_id":["a"],` + chat + "}", options{}, `line 1: the "custom_id" ["a"] is neither`},
+		{`"x",` + chat + "}\n{" + chat + "}", options{}, "line 1: not one whole JSON object"},
 		{`{"custom_id":"1","body":"{}"}`, options{}, `line 1: no "body"`},
 		{`{"custom_id":"1","body":{"input":"a"}}`, options{}, "-endpoint /v1/embeddings"},
 		{`{"custom_id":"1","body":{"input":"a"}}`, options{endpoint: "/v1/embeddings"}, "names no model"},
@@ -161,7 +163,7 @@ func TestBadInputIsNamed(t *testing.T) {
 }
 
 func TestTheSamples(t *testing.T) {
-	for name, want := range map[string]int{"prompts.txt": 4, "prompts.csv": 3, "requests.jsonl": 3} {
+	for name, want := range map[string]int{"prompts.txt": 4, "prompts.csv": 3, "requests.jsonl": 4} {
 		text, err := os.ReadFile(name)
 		require.NoError(t, err)
 		assert.Len(t, mustRead(t, string(text), options{input: name}), want)

@@ -24,7 +24,8 @@ type job struct {
 // complete makes a prompt into a request, and takes the digest.
 func (j *job) complete(o options) {
 	if j.Prompt != "" {
-		j.route, j.body = demo.ChatRoute, demo.Client{Model: o.model}.ChatBody(j.Prompt)
+		j.route = demo.ChatRoute
+		j.body = demo.Client{Model: o.model}.ChatBody(j.Prompt)
 	}
 	// With -fake in it, a trial's answers never pass for real ones. Files of
 	// results hold this digest, so it must not change.

@@ -32,7 +32,7 @@ type options struct {
 	input, out               string
 	format, column, codePage string
 	url, endpoint, model     string
-	fake                     bool
+	fake, lowPriority        bool
 }
 
 func main() {
@@ -47,8 +47,10 @@ func main() {
 	flag.StringVar(&o.endpoint, "endpoint", "", `the route for a batch file's bodies (default "`+demo.ChatRoute+`")`)
 	flag.StringVar(&o.model, "model", demo.Model, "the model to ask, where the input names none")
 	flag.BoolVar(&o.fake, "fake", false, "use a fake API in memory, which needs no key")
+	flag.BoolVar(&o.lowPriority, "low-priority", false, "spread the calls evenly, to leave room for other programs on the key")
 	flag.Parse()
-	if o.input = flag.Arg(0); flag.NArg() != 1 {
+	o.input = flag.Arg(0)
+	if flag.NArg() != 1 {
 		log.Fatal("usage: batch [flags] FILE, or - for standard input; the flags come first, and -h lists them")
 	}
 	if err := run(o); err != nil {
@@ -66,14 +68,11 @@ func run(o options) error {
 	}
 	client := demo.Client{HTTP: &http.Client{Transport: mistralrate.NewTransport(base)}, URL: o.url, Key: key}
 
-	input := os.Stdin
-	if o.input != "-" {
-		var err error
-		if input, err = os.Open(o.input); err != nil {
-			return err
-		}
-		defer func() { _ = input.Close() }()
+	input, err := openInput(o.input)
+	if err != nil {
+		return err
 	}
+	defer func() { _ = input.Close() }()
 	jobs, err := readJobs(input, o)
 	if err != nil {
 		return fmt.Errorf("%s: %w", input.Name(), err)
@@ -81,7 +80,21 @@ func run(o options) error {
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	ctx = mistralrate.ContextWithPriority(ctx, mistralrate.PriorityLow)
+	return sendJobs(ctx, client, jobs, input, o)
+}
+
+func openInput(name string) (*os.File, error) {
+	if name == "-" {
+		return os.Stdin, nil
+	}
+	return os.Open(name)
+}
+
+// sendJobs sends the jobs that were read from input, and writes their results where o says.
+func sendJobs(ctx context.Context, client demo.Client, jobs []job, input *os.File, o options) error {
+	if o.lowPriority {
+		ctx = mistralrate.ContextWithPriority(ctx, mistralrate.PriorityLow)
+	}
 	if o.out == "" || o.out == "-" {
 		progress := io.Writer(os.Stderr)
 		if demo.Columns(os.Stdout) > 0 {

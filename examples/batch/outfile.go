@@ -79,24 +79,49 @@ func (f *outFile) adopt(line []byte, jobs []job) error {
 		return errors.New("is in UTF-16: save the file as UTF-8")
 	}
 	text := bytes.Trim(line, "\uFEFF \t\r\n")
-	n := min(len(text), len(resultStart))
-	if string(text[:n]) == resultStart[:n] && !json.Valid(text) {
-		return nil // blank, or half written
+	if isHalfWritten(text) {
+		return nil
 	}
 	var r result
-	if json.Unmarshal(text, &r) != nil || r.Line == 0 || r.Digest+r.Prompt == "" || r.Answer == nil && r.Response == nil && r.Error == "" {
+	if err := json.Unmarshal(text, &r); err != nil || !r.isWhole() {
 		return errors.New("is not a result of this program: give -out another name")
 	}
-	i, found := slices.BinarySearchFunc(jobs, r.Line, func(j job, line int) int { return j.Line - line })
-	// The first release wrote no digest.
-	same := found && (r.Digest == jobs[i].Digest || r.Digest == "" && r.Prompt == jobs[i].Prompt)
-	switch {
-	case same && !f.answered(r.Line):
-		f.results[r.Line] = place{f.size + int64(bytes.Index(line, text)), int64(len(text)), r.Error != ""}
-	case !same && r.Error == "": // a line that failed may be mended
+	failed := r.Error != ""
+	if !r.belongsTo(jobs) {
+		if failed { // Its line may have been mended.
+			return nil
+		}
 		return fmt.Errorf("answers another request than line %d of the input, so the input, -model or -fake is not the same as before: give -out another name", r.Line)
 	}
+	if !f.answered(r.Line) {
+		f.results[r.Line] = place{offset: f.size + int64(bytes.Index(line, text)), length: int64(len(text)), failed: failed}
+	}
 	return nil
+}
+
+// isHalfWritten reports whether text is blank, or the start of a result.
+func isHalfWritten(text []byte) bool {
+	n := min(len(text), len(resultStart))
+	return string(text[:n]) == resultStart[:n] && !json.Valid(text)
+}
+
+// isWhole reports whether r has all that this program writes in a result.
+func (r *result) isWhole() bool {
+	namesInput := r.Line != 0 && (r.Digest != "" || r.Prompt != "")
+	hasOutcome := r.Answer != nil || r.Response != nil || r.Error != ""
+	return namesInput && hasOutcome
+}
+
+// belongsTo reports whether r is for the request that its line of the input has now.
+func (r *result) belongsTo(jobs []job) bool {
+	i, found := slices.BinarySearchFunc(jobs, r.Line, func(j job, line int) int { return j.Line - line })
+	if !found {
+		return false
+	}
+	if r.Digest == "" { // The first release wrote none.
+		return r.Prompt == jobs[i].Prompt
+	}
+	return r.Digest == jobs[i].Digest
 }
 
 func (f *outFile) answered(line int) bool {
@@ -108,7 +133,8 @@ func (f *outFile) answered(line int) bool {
 func (f *outFile) Write(line []byte) (int, error) {
 	n, err := f.file.Write(line)
 	if err == nil {
-		f.results[int(gjson.GetBytes(line, "line").Int())] = place{f.size, int64(n - 1), gjson.GetBytes(line, "error").Exists()}
+		inputLine := int(gjson.GetBytes(line, "line").Int())
+		f.results[inputLine] = place{offset: f.size, length: int64(n - 1), failed: gjson.GetBytes(line, "error").Exists()}
 	}
 	f.size += int64(n)
 	return n, err

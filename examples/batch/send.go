@@ -60,7 +60,8 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 
 	encoder := json.NewEncoder(s.out)
 	encoder.SetEscapeHTML(false)
-	written, failed, cause := 0, 0, ""
+	var written, failed int
+	var cause string
 	for done := range started {
 		r := <-done
 		if r.interrupted {
@@ -69,7 +70,8 @@ func (s sender) sendAll(ctx context.Context, jobs []job) error {
 		if err := encoder.Encode(r); err != nil {
 			return fmt.Errorf("writing the result of line %d: %w", r.Line, err)
 		}
-		if written++; r.Error != "" {
+		written++
+		if r.Error != "" {
 			failed++
 			cause = fmt.Sprintf("; line %d failed with: %s", r.Line, r.Error)
 		}
@@ -117,6 +119,14 @@ var moneySpent = regexp.MustCompile(`(?i)insufficient_quota|budget_exceeded|spen
 // not, since it may be about one line's model or content.
 func blocksEveryCall(err error) bool {
 	refusal, ok := errors.AsType[*demo.StatusError](err)
-	return ok && (refusal.Status == http.StatusUnauthorized || refusal.Status == http.StatusPaymentRequired ||
-		refusal.Status == http.StatusTooManyRequests && moneySpent.MatchString(refusal.Error()))
+	if !ok {
+		return false
+	}
+	switch refusal.Status {
+	case http.StatusUnauthorized, http.StatusPaymentRequired:
+		return true
+	case http.StatusTooManyRequests:
+		return moneySpent.MatchString(refusal.Error())
+	}
+	return false
 }

@@ -26,7 +26,8 @@ func parseTable(text, column string) ([]job, error) {
 		first, _, _ := strings.Cut(strings.TrimSpace(text), "\n")
 		return nil, fmt.Errorf("no column is named %q in the header, %.200q: name the one with the prompts in -column", column, first)
 	}
-	at, idAt := indexOf(header, column), indexOf(header, "custom_id")
+	at := indexOf(header, column)
+	idAt := indexOf(header, "custom_id")
 	if indexOf(header[at+1:], column) >= 0 {
 		return nil, fmt.Errorf("two columns are named %q", column)
 	}
@@ -36,7 +37,8 @@ func parseTable(text, column string) ([]job, error) {
 		row, err := rows.Read()
 		if errors.Is(err, io.EOF) {
 			return jobs, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, fmt.Errorf(`%w: put the whole cell in quotes, and write "" for a quote in it`, err)
 		}
 		line, _ := rows.FieldPos(0)
@@ -67,7 +69,8 @@ func findHeader(text, column string) (rows *csv.Reader, header []string) {
 			if err == nil && indexOf(row, column) >= 0 {
 				// In a table of one column, a title cannot be told from a prompt.
 				if len(row) > len(header) && (len(row) > 1 || titles == 0) {
-					rows, header = r, row
+					rows = r
+					header = row
 				}
 				break
 			}
@@ -81,14 +84,17 @@ func findHeader(text, column string) (rows *csv.Reader, header []string) {
 
 func newReader(text string, separator rune) *csv.Reader {
 	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = separator, -1, separator != '\t'
+	r.Comma = separator
+	r.FieldsPerRecord = -1 // Rows may differ in length.
+	r.TrimLeadingSpace = separator != '\t'
 	return r
 }
 
 // trim drops the space around each cell, and counts those that hold something.
 func trim(row []string) (filled int) {
 	for i := range row {
-		if row[i] = strings.TrimSpace(row[i]); row[i] != "" {
+		row[i] = strings.TrimSpace(row[i])
+		if row[i] != "" {
 			filled++
 		}
 	}

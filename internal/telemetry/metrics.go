@@ -89,8 +89,9 @@ func (m *metrics) makeOtherInstruments() error {
 
 // MeasuresCalls reports whether RecordCall would record anything.
 func (m *metrics) MeasuresCalls(ctx context.Context) bool {
-	return m.duration.Enabled(ctx) || m.firstChunk.Enabled(ctx) ||
-		m.tokens.Enabled(ctx) || m.pages.Enabled(ctx) || m.audioSeconds.Enabled(ctx)
+	times := m.duration.Enabled(ctx) || m.firstChunk.Enabled(ctx)
+	usage := m.tokens.Enabled(ctx) || m.pages.Enabled(ctx) || m.audioSeconds.Enabled(ctx)
+	return times || usage
 }
 
 // An Exchange is a call or an attempt that is over.

@@ -178,7 +178,8 @@ func (b *Body) Read(p []byte) (int, error) {
 		}
 		return n, nil
 	}
-	n, err := 0, b.ahead.err
+	var n int
+	err := b.ahead.err
 	if err == nil {
 		n, err = b.source.Read(p)
 		b.see(p[:n])

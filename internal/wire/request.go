@@ -146,8 +146,8 @@ func (r *Request) weigh(req *http.Request, to target) {
 
 	// Any service may have a path that ends as one of Mistral's does, and a "model" of its own.
 	namedOnRarePath := named && !to.commonplace
-	runsModel := exactPath || unread || r.hasPrompt() || namedOnRarePath
-	if !runsModel {
+	bodyFits := unread || r.hasPrompt() || namedOnRarePath
+	if !exactPath && !bodyFits {
 		r.Route = modelless(req.Method, req.URL.Path)
 		r.Conversation = ""
 		return
