@@ -50,9 +50,7 @@ func (g *gate) head() *waiter {
 		return g.queue.head()
 	}
 	now := time.Now()
-	for lane := range g.queue.lanes {
-		g.queue.lanes[lane].setAside(func(w *waiter) bool { return !w.hasPassed && g.patience.mayLeave(now, w) })
-	}
+	g.queue.setAside(func(w *waiter) bool { return !w.hasPassed && g.patience.mayLeave(now, w) })
 	if probe := g.probe(); probe != nil {
 		return probe
 	}

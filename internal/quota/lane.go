@@ -86,11 +86,6 @@ func (l *lane) head() *waiter {
 	return nil
 }
 
-// setAside lets newer calls, of any tenant, pass those whose callers may leave.
-func (l *lane) setAside(mayLeave func(*waiter) bool) {
-	l.reorder(func(f *flow) { f.setAside(mayLeave, l.latestJoin) })
-}
-
 // onlyAsideWait reports whether every waiter will probably time out, given that the head of f, which is first, will.
 func (l *lane) onlyAsideWait(f *flow) bool {
 	if f.late != nil {

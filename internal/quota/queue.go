@@ -54,6 +54,14 @@ func (q *queue) ended(w *waiter, cost float64) {
 	q.tenants.update(w.flow.tenant)
 }
 
+// setAside lets newer calls, of any tenant, pass those whose callers may leave.
+func (q *queue) setAside(mayLeave func(*waiter) bool) {
+	for i := range q.lanes {
+		lane := &q.lanes[i]
+		lane.reorder(func(f *flow) { f.setAside(mayLeave, lane.latestJoin) })
+	}
+}
+
 // makesWayFor returns the waiter who must leave a full queue so that w can join it, or nil.
 // That is the last call of the lowest priority, of the tenant who has most such calls waiting.
 func (q *queue) makesWayFor(w *waiter) *waiter {

@@ -63,7 +63,7 @@ func TestReleasesShareAStoreWithTodaysCode(t *testing.T) {
 	type backends map[string]backend
 	type scenarios map[string]func(*testing.T, *deployment)
 	allBackends := backends{"Redis": onRedis, "files": onFiles}
-	allScenarios := scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait, "an outage": storedOutage}
+	allScenarios := scenarios{"a rolling upgrade": rollingUpgrade, "a Retry-After": storedWait, "an outage": storedOutage, "two priorities": mixedPriorities}
 	releases := []struct {
 		commit    string
 		backends  backends
