@@ -55,7 +55,7 @@ type chart struct {
 }
 
 // put takes the arguments of Printf.
-func (c *chart) put(format string, args ...any) { fmt.Fprintf(c, format+"\n", args...) }
+func (c *chart) put(format string, args ...any) { fmt.Fprintf(&c.Builder, format+"\n", args...) }
 
 // drawChart gives each contender a panel of calls served and 429s in each step.
 func drawChart(all []series) string {

@@ -88,7 +88,9 @@ func checkTimedCall(t *testing.T, server *mistraltest.Server, call timedCall, st
 	t.Helper()
 	time.Sleep(time.Duration(call.at) * time.Millisecond)
 	got, err := send(t, server, fmt.Sprintf(`{"model":%q,"stream":%t}`, call.model, streamed))
-	assert.NoError(t, err)
+	if !assert.NoError(t, err) {
+		return
+	}
 	assert.Equal(t, call.status, got.status, "at %d ms", call.at)
 	if got.status != http.StatusOK {
 		assert.Empty(t, got.limits, "the 429 is bare")

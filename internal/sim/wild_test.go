@@ -123,7 +123,8 @@ func TestNeighboursAreLabelled(t *testing.T) {
 func TestASeedGivesTheSameOutcomeTwice(t *testing.T) {
 	for seed := range uint64(10) {
 		s := DrawWild(seed)
-		require.Equal(t, s.Play(t, direct, nil), s.Play(t, direct, nil), "seed %d", seed)
+		first := s.Play(t, direct, nil)
+		require.Equal(t, first, s.Play(t, direct, nil), "seed %d", seed)
 	}
 }
 
