@@ -67,7 +67,8 @@ bin/apidiff:
 fuzz:
 	go test -run '^$$' -fuzz FuzzHeaders -fuzztime 1m .
 	go test -run '^$$' -fuzz FuzzRequest -fuzztime 1m ./internal/wire
-	go test -run '^$$' -fuzz FuzzStream -fuzztime 1m ./internal/wire
+	go test -run '^$$' -fuzz FuzzAnswer -fuzztime 1m ./internal/wire
+	go test -run '^$$' -fuzz FuzzOutline -fuzztime 1m ./internal/wire
 
 # The tables of docs/benchmarks.md, in Markdown, and its chart.
 figures:

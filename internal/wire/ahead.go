@@ -105,8 +105,9 @@ func (b *Body) readCompressedOpening() {
 		c.framing = opaque // Nothing is left to learn, so nothing need be kept.
 		return
 	}
-	if !c.hasBegun() && c.framing != opaque {
-		b.fillAhead() // A decoder may stop at its own end, before it has seen the body's.
+	// A decoder that has found no content may have stopped at its own end, before the body's.
+	for more := !c.hasBegun() && c.framing != opaque; more; {
+		_, more = b.fillAhead()
 	}
 	b.compressed = slices.Clip(b.ahead.bytes)
 }
