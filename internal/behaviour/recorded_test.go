@@ -61,17 +61,22 @@ func TestASpanHasANewConversationsIDAndTheOutputType(t *testing.T) {
 	}
 }
 
-// pointsOf collects one histogram.
-func pointsOf(t *testing.T, reader sdkmetric.Reader, name string) []metricdata.HistogramDataPoint[float64] {
+// collected returns the data of one metric.
+func collected(t *testing.T, reader sdkmetric.Reader, name string) metricdata.Aggregation {
 	t.Helper()
 	var data metricdata.ResourceMetrics
 	require.NoError(t, reader.Collect(t.Context(), &data))
 	for _, m := range data.ScopeMetrics[0].Metrics {
 		if m.Name == name {
-			return m.Data.(metricdata.Histogram[float64]).DataPoints
+			return m.Data
 		}
 	}
 	return nil
+}
+
+func pointsOf(t *testing.T, reader sdkmetric.Reader, histogram string) []metricdata.HistogramDataPoint[float64] {
+	t.Helper()
+	return collected(t, reader, histogram).(metricdata.Histogram[float64]).DataPoints
 }
 
 func TestAnAttemptsDurationLeavesOutTheQueue(t *testing.T) {
@@ -107,6 +112,16 @@ func TestThePriorityIsOnTheSpanAndTheQueuesMetrics(t *testing.T) {
 			waits := pointsOf(t, reader, "mistralrate.queue.wait")
 			require.Len(t, waits, 1)
 			assert.Equal(t, want, texts(waits[0].Attributes.ToSlice())["mistralrate.priority"])
+
+			go do(transport, chat(ctx, "m"))
+			synctest.Wait()
+			depths := map[string]int64{}
+			for _, point := range collected(t, reader, "mistralrate.queue.depth").(metricdata.Gauge[int64]).DataPoints {
+				depths[texts(point.Attributes.ToSlice())["mistralrate.priority"]] = point.Value
+			}
+			wantDepths := map[string]int64{"low": 0, "normal": 0, "high": 0}
+			wantDepths[want] = 1
+			assert.Equal(t, wantDepths, depths)
 		})
 	}
 }

@@ -15,8 +15,9 @@ type queue struct {
 	tenants tenants
 	passes  ledger.Passes
 	len     int
-	since   time.Time // when it was last empty
-	sends   int       // attempts admitted since then
+	byLane  [ledger.Lanes]int // how many of them wait in each lane
+	since   time.Time         // when it was last empty
+	sends   int               // attempts admitted since then
 }
 
 func (q *queue) laneOf(w *waiter) *lane { return &q.lanes[w.call.Lane] }
@@ -27,6 +28,7 @@ func (q *queue) push(w *waiter) {
 		q.sends = 0
 	}
 	q.len++
+	q.byLane[w.call.Lane]++
 	q.laneOf(w).push(w)
 	w.flow.tenant.Queued++
 	q.tenants.update(w.flow.tenant)
@@ -34,6 +36,7 @@ func (q *queue) push(w *waiter) {
 
 func (q *queue) remove(w *waiter) {
 	q.len--
+	q.byLane[w.call.Lane]--
 	q.laneOf(w).drop(w)
 	w.flow.tenant.Queued--
 	q.tenants.update(w.flow.tenant)

@@ -52,6 +52,7 @@ type Status struct {
 	Totals
 	Levels       []ledger.Level
 	Queued       int
+	QueuedByLane [ledger.Lanes]int
 	InFlight     int
 	WaitingFor   string
 	ExpectedWait time.Duration // of the last call in the queue
@@ -97,6 +98,7 @@ func (g *gate) status() (Status, ledger.Month) {
 		Totals:       g.totals,
 		Levels:       levels,
 		Queued:       g.queue.len,
+		QueuedByLane: g.queue.byLane,
 		InFlight:     g.inFlight,
 		WaitingFor:   g.holds.current(),
 		ExpectedWait: g.expectedWaitLocked(time.Now()),

@@ -15,14 +15,26 @@ import (
 // A Recorder tells the user's logger and meters of what happens to calls and quotas.
 type Recorder struct {
 	*metrics
-	log                                    logger
-	failures, refusals, leavers, fallbacks *boundedLog
+	log logger
+
+	// Each kind of warning about single calls has a bound of its own.
+	failures  *boundedLog
+	refusals  *boundedLog
+	leavers   *boundedLog
+	fallbacks *boundedLog
 }
 
 // NewRecorder returns a recorder that logs nothing if to is nil.
 func NewRecorder(provider metric.MeterProvider, to *slog.Logger) *Recorder {
-	l := logger{to}
-	return &Recorder{newMetrics(provider), l, newBoundedLog(l), newBoundedLog(l), newBoundedLog(l), newBoundedLog(l)}
+	log := logger{to: to}
+	return &Recorder{
+		metrics:   newMetrics(provider),
+		log:       log,
+		failures:  newBoundedLog(log),
+		refusals:  newBoundedLog(log),
+		leavers:   newBoundedLog(log),
+		fallbacks: newBoundedLog(log),
+	}
 }
 
 // Queued records an attempt's time in the queue, be it none.
@@ -40,7 +52,8 @@ func (r *Recorder) RateLimited(ctx context.Context, model, cause string) {
 // Retry tells of a call that is to be sent again.
 func (r *Recorder) Retry(ctx context.Context, model, cause string, retry int, backoff time.Duration) {
 	r.retries.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), keyCause.String(cause)))
-	r.log.write(ctx, slog.LevelInfo, "retrying", slog.String("model", model), slog.String("cause", cause), slog.Int("retry", retry), slog.Duration("backoff", backoff))
+	r.log.write(ctx, slog.LevelInfo, "retrying",
+		slog.String("model", model), slog.String("cause", cause), slog.Int("retry", retry), slog.Duration("backoff", backoff))
 }
 
 // Moved tells of an attempt that goes to a fallback model.
@@ -57,7 +70,8 @@ func (r *Recorder) Refused(ctx context.Context, model, reason string, err error)
 
 // Left tells of a caller who gave up in the queue.
 func (r *Recorder) Left(ctx context.Context, model string, wait quota.Wait) {
-	r.leavers.warn(ctx, "caller left the queue", slog.String("model", model), slog.String("waiting_for", wait.Limit), slog.Duration("waited", wait.Took))
+	r.leavers.warn(ctx, "caller left the queue",
+		slog.String("model", model), slog.String("waiting_for", wait.Limit), slog.Duration("waited", wait.Took))
 }
 
 // Failed tells of a call that has ended in a failure. The metric gets errorType, and the log
@@ -76,11 +90,17 @@ func (r *Recorder) Failed(ctx context.Context, model, errorType, description str
 
 // Notice logs a change in a quota.
 func (r *Recorder) Notice(n quota.Notice) {
-	ctx, model, l := context.Background(), slog.String("model", n.Model), n.Level
+	ctx := context.Background()
+	model := slog.String("model", n.Model)
+	cause := slog.String("cause", string(n.Cause))
 	limit := []slog.Attr{
-		model, slog.String("resource", l.Resource), slog.String("window", l.Window), slog.Float64("limit", l.Limit), slog.Float64("remaining", l.Remaining),
+		model,
+		slog.String("resource", n.Level.Resource),
+		slog.String("window", n.Level.Window),
+		slog.Float64("limit", n.Level.Limit),
+		slog.Float64("remaining", n.Level.Remaining),
 	}
-	switch cause := slog.String("cause", string(n.Cause)); n.Change {
+	switch n.Change {
 	case quota.Learnt:
 		r.log.write(ctx, slog.LevelInfo, "limit learnt", limit...)
 	case quota.Crossed:
@@ -90,7 +110,8 @@ func (r *Recorder) Notice(n quota.Notice) {
 	case quota.Resumed:
 		r.log.write(ctx, slog.LevelInfo, "quota resumed", model, cause)
 	case quota.Backlog:
-		r.log.write(ctx, slog.LevelInfo, "backlog", model, slog.Int("queued", n.Queued), slog.String("waiting_for", n.Limit), slog.Duration("expected_wait", n.Wait.Round(time.Second)))
+		r.log.write(ctx, slog.LevelInfo, "backlog",
+			model, slog.Int("queued", n.Queued), slog.String("waiting_for", n.Limit), slog.Duration("expected_wait", n.Wait.Round(time.Second)))
 	}
 }
 
@@ -100,7 +121,8 @@ func (r *Recorder) StoreChanged(err error, refusing bool) {
 		r.log.write(context.Background(), slog.LevelInfo, "the store is back, and quotas are shared again")
 		return
 	}
-	r.log.write(context.Background(), slog.LevelError, "the store failed, and quotas are not shared", slog.Any("error", err), slog.Bool("refusing", refusing))
+	r.log.write(context.Background(), slog.LevelError, "the store failed, and quotas are not shared",
+		slog.Any("error", err), slog.Bool("refusing", refusing))
 }
 
 // SetAside logs that the store has moved a damaged value away.

@@ -83,7 +83,9 @@ func (g *gauges) observeCalls(o metric.Observer, quotas []quota.Status) {
 	paused := sums{}
 	for _, q := range quotas {
 		model := g.labels.of(keyModel, q.Model)
-		queued.add(q.Queued, model)
+		for lane, calls := range q.QueuedByLane {
+			queued.add(calls, model, priorities[lane])
+		}
 		inFlight.add(q.InFlight, model)
 		if q.Paused != "" {
 			paused.add(1, model, keyCause.String(string(q.Paused)))
