@@ -1,19 +1,11 @@
 package mistralrate
 
 import (
-	"context"
 	"errors"
 	"math"
-	"net/http"
-	"time"
 
-	"github.com/mistralrate/mistralrate/internal/billing"
 	"github.com/mistralrate/mistralrate/internal/breaker"
-	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
-	"github.com/mistralrate/mistralrate/internal/quota"
-	"github.com/mistralrate/mistralrate/internal/replica"
-	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
 // Limits are ceilings on one model's quota, on top of those learnt from the
@@ -52,127 +44,51 @@ func (l Limits) validate() error {
 	)
 }
 
-// throttle is the layer that admits attempts against their quotas.
-type throttle struct {
-	*config
-	next     http.RoundTripper
-	registry *quota.Registry
-	book     *billing.Book
+// WithLimits sets ceilings for each model. By default there are none.
+func WithLimits(l Limits) Option {
+	return Option{name: "WithLimits", usedBy: throttleLayer, apply: func(c *config) error {
+		c.limits.eachModel = l
+		c.names.CapsMonths = l.TokensPerMonth > 0
+		return l.validate()
+	}}
 }
 
-func throttleLayer(next http.RoundTripper, c *config) http.RoundTripper {
-	logStore := func(err error) { c.telemetry.StoreChanged(err, c.storeRequired) }
-	settings := quota.Config{
-		Config: replica.Config{Store: c.store, StoreRequired: c.storeRequired, StoreChanged: logStore, SetAside: c.telemetry.SetAside, MonthlyBudget: c.monthlyBudget},
-		Policy: c.policyOf, MaxQueue: c.maxQueue, MaxWait: c.maxWait, MaxOutage: c.maxOutage, Threshold: c.alertThreshold,
-	}
-	if c.alert != nil || c.logger != nil {
-		settings.Notify = c.notify
-	}
-	t := &throttle{config: c, next: next, registry: quota.NewRegistry(settings), book: billing.NewBook(c.names)}
-	c.telemetry.Observe(t.registry)
-	return t
+// WithModelLimits sets one model's ceilings, in place of those of [WithLimits].
+func WithModelLimits(model string, l Limits) Option {
+	return Option{name: "WithModelLimits", usedBy: throttleLayer, apply: func(c *config) error {
+		c.limits.byModel[model] = l
+		c.names.Limited[model] = true
+		return errors.Join(check(model != "", "the model is empty"), l.validate())
+	}}
 }
 
-func (c *config) policyOf(model string) ledger.Policy {
-	l, ok := c.modelLimits[model]
+// WithMonthlyBudget caps the tokens of a calendar month (UTC) across all
+// models and keys. Zero, the default, is no cap.
+func WithMonthlyBudget(tokens int64) Option {
+	return Option{name: "WithMonthlyBudget", usedBy: throttleLayer, apply: func(c *config) error {
+		c.limits.monthlyBudget = tokens
+		return check(tokens >= 0, "%d is negative", tokens)
+	}}
+}
+
+// limitSettings are all the ceilings that the user has set.
+type limitSettings struct {
+	eachModel     Limits
+	byModel       map[string]Limits // in place of eachModel
+	monthlyBudget int64
+}
+
+// policyOf returns the configuration of one model's quota.
+func (s limitSettings) policyOf(model string, backoff breaker.Backoff) ledger.Policy {
+	l, ok := s.byModel[model]
 	if !ok {
-		l = c.limits
+		l = s.eachModel
 	}
 	return ledger.Policy{
-		RequestsPerSecond: l.RequestsPerSecond, TokensPerMinute: l.TokensPerMinute, TokensPerMonth: l.TokensPerMonth,
-		MaxConcurrent: l.MaxConcurrent, Backoff: breaker.Backoff{First: c.minBackoff, Longest: c.maxBackoff},
+		RequestsPerSecond: l.RequestsPerSecond,
+		TokensPerMinute:   l.TokensPerMinute,
+		TokensPerMonth:    l.TokensPerMonth,
+		MaxConcurrent:     l.MaxConcurrent,
+		Backoff:           backoff,
 	}
-}
-
-func (t *throttle) RoundTrip(req *http.Request) (*http.Response, error) {
-	req, call, err := wire.Inspect(req)
-	if err != nil {
-		return nil, err
-	}
-	if p, ok := progressOf(req.Context(), call); ok && p.retrying {
-		return t.send(req, call, p).reported(req)
-	}
-	out := t.send(req, call, t.newProgress(req, call))
-	t.conclude(req.Context(), call, out)
-	return out.resp, out.err
-}
-
-// send queues one attempt and sends it. With fallbacks, that may take one for each model.
-func (t *throttle) send(req *http.Request, call *wire.Request, p progress) outcome {
-	bill := t.book.Open(req, call)
-	if others := t.fallbacksFor(call); len(others) > 0 {
-		return t.sendToAny(req, call, p, bill, others)
-	}
-	lease, wait, err := t.admit(req.Context(), t.describe(req.Context(), call, p, bill), []quota.Choice{p.choice(bill.Key)})
-	if p.waited += wait.Took; err != nil {
-		wire.CloseBody(req)
-		return outcome{err: err, report: report{progress: p}}
-	}
-	return t.sendOn(lease, req, call, p, bill)
-}
-
-func (t *throttle) describe(ctx context.Context, call *wire.Request, p progress, bill billing.Bill) quota.Call {
-	return quota.Call{
-		Size: estimate.SizeOf(call), Billed: bill.MayCost(), Lane: laneOf(ctx), Tenant: tenantOf(ctx),
-		Resend: p.attempts > 0, Began: p.began, Joined: time.Now(), Timeout: p.timeout,
-	}
-}
-
-// admit waits for room on one of choices, and tells of the wait.
-func (t *throttle) admit(ctx context.Context, c quota.Call, choices []quota.Choice) (*quota.Lease, quota.Wait, error) {
-	lease, wait, err := t.registry.Acquire(ctx, c, choices)
-	model := choices[wait.Choice].Key.Model
-	refusal, refused := errors.AsType[*quota.RefusalError](err)
-	if refused {
-		err = refusedError(model, refusal)
-	}
-	t.telemetry.Queued(ctx, model, c.Lane, wait.Took)
-	if wait.Took > 0 {
-		t.traceQueue(ctx, wait, err)
-	}
-	if refused && !c.HasAnswer {
-		t.telemetry.Refused(ctx, model, string(refusal.Reason), err)
-	} else if err != nil && ctx.Err() != nil && wait.Took > 0 {
-		t.telemetry.Left(ctx, model, wait)
-	}
-	return lease, wait, err
-}
-
-// sendOn sends an attempt that has its lease, and sees that the lease is settled.
-func (t *throttle) sendOn(lease *quota.Lease, req *http.Request, call *wire.Request, p progress, bill billing.Bill) outcome {
-	ctx, returned := req.Context(), false
-	bill.Start(lease)
-	defer func() {
-		if !returned { // The base or the classifier has panicked.
-			lease.Observe(ledger.Answer{})
-			bill.Failed(ctx, billing.Failure{})
-		}
-	}()
-	out := t.exchange(t.next, req, call, p)
-	returned = true
-	p.attempts++
-	out.RetryAfter = min(out.RetryAfter, t.maxRetryAfter)
-	out.progress, out.lease, out.model, out.outlook = p, lease, bill.Key.Model, lease.Observe(out.Answer)
-	if out.Outcome.Accepted() {
-		bill.Served(ctx, out.resp, out.Cost)
-		if t.store != nil {
-			wire.Watch(ctx, call, out.resp).OnClose(lease.AwaitSync)
-		}
-		return out
-	}
-
-	if out.failure != nil && out.failure.Status == http.StatusTooManyRequests {
-		lease.Count(func(totals *quota.Totals) { totals.RateLimited++ })
-		t.telemetry.RateLimited(ctx, out.model, out.cause)
-	}
-	// The lease is freed at once, since SDKs leave error bodies unclosed.
-	bill.Failed(ctx, billing.Failure{Response: out.resp, Body: out.failure, NoWork: out.work == noWork, InOutage: out.outlook.InOutage})
-	if ctx.Err() == nil {
-		lease.AwaitSync() // A command may exit on this answer, and the next should know of it.
-	}
-	s := p.quotas[bill.Key]
-	s.Learn(out.Answer, out.outlook)
-	out.progress = p.with(bill.Key, s)
-	return out
 }

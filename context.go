@@ -2,7 +2,9 @@ package mistralrate
 
 import (
 	"context"
+	"fmt"
 	"strings"
+	"time"
 
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
@@ -46,4 +48,41 @@ func ContextWithTenant(ctx context.Context, name string) context.Context {
 func tenantOf(ctx context.Context) string {
 	name, _ := ctx.Value(tenantKey{}).(string)
 	return name
+}
+
+type maxRetriesKey struct{}
+
+// ContextWithMaxRetries returns a context whose calls have n in place of the
+// transport's [WithMaxRetries]. A negative n fails each call with an error.
+func ContextWithMaxRetries(ctx context.Context, n int) context.Context {
+	return context.WithValue(ctx, maxRetriesKey{}, min(n, noMaxRetries-1))
+}
+
+func maxRetriesOf(ctx context.Context) (n int, ok bool) {
+	n, ok = ctx.Value(maxRetriesKey{}).(int)
+	return n, ok
+}
+
+type maxWaitKey struct{}
+
+// ContextWithMaxWait returns a context whose calls have d in place of the transport's
+// [WithMaxWait]. Zero is no bound, as it is there. A negative d fails each call with an error.
+func ContextWithMaxWait(ctx context.Context, d time.Duration) context.Context {
+	return context.WithValue(ctx, maxWaitKey{}, d)
+}
+
+func maxWaitOf(ctx context.Context) (d time.Duration, ok bool) {
+	d, ok = ctx.Value(maxWaitKey{}).(time.Duration)
+	return d, ok
+}
+
+// checkCallSettings returns an error if ctx has a setting that is invalid.
+func checkCallSettings(ctx context.Context) error {
+	if n, _ := maxRetriesOf(ctx); n < 0 {
+		return fmt.Errorf("mistralrate: ContextWithMaxRetries: %d is negative", n)
+	}
+	if d, _ := maxWaitOf(ctx); d < 0 {
+		return fmt.Errorf("mistralrate: ContextWithMaxWait: %v is negative", d)
+	}
+	return nil
 }

@@ -2,7 +2,9 @@ package mistralrate
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"net"
 	"strings"
 	"time"
 
@@ -19,8 +21,9 @@ type RefusedError struct {
 	Reason Reason
 	Wait   time.Duration // the least that the call would have had to wait; zero if unknown
 
-	limit, answer string
-	cause         error
+	limit  string
+	answer string
+	cause  error
 }
 
 // A Reason is why a call was refused. Later releases may add more.
@@ -44,7 +47,8 @@ const (
 	// The error wraps the store's.
 	ReasonStoreDown Reason = "store_down"
 	// ReasonOutage means that the server has turned every attempt away, with
-	// whatever status, for as long as [WithMaxOutage] allows, or is sure to.
+	// whatever status, for as long as [WithMaxOutage] allows, or is sure to. For a
+	// host that has never answered, that is 20 seconds.
 	ReasonOutage Reason = "outage"
 	// ReasonTooManyQuotas means that the call needs a new quota, while 16,384
 	// others are in use or have a limit in force.
@@ -63,7 +67,14 @@ var reasonTexts = map[Reason]string{
 }
 
 func refusedError(model string, r *quota.RefusalError) *RefusedError {
-	e := &RefusedError{Model: model, Reason: Reason(r.Reason), Wait: r.Wait, limit: r.Limit, answer: r.Answer, cause: r.Cause}
+	e := &RefusedError{
+		Model:  model,
+		Reason: Reason(r.Reason),
+		Wait:   r.Wait,
+		limit:  r.Limit,
+		answer: r.Answer,
+		cause:  r.Cause,
+	}
 	if e.Reason == ReasonDeadline {
 		e.cause = context.DeadlineExceeded
 	}
@@ -72,6 +83,16 @@ func refusedError(model string, r *quota.RefusalError) *RefusedError {
 
 func (e *RefusedError) Error() string {
 	text := fmt.Sprintf("mistralrate: call to %q refused: %s", e.Model, reasonTexts[e.Reason])
+	if details := e.details(); len(details) > 0 {
+		text += " (" + strings.Join(details, "; ") + ")"
+	}
+	if cause := e.quotableCause(); cause != nil {
+		text += ": " + cause.Error()
+	}
+	return text
+}
+
+func (e *RefusedError) details() []string {
 	var details []string
 	if e.answer != "" {
 		details = append(details, "last answer: "+e.answer)
@@ -79,19 +100,27 @@ func (e *RefusedError) Error() string {
 		details = append(details, e.limit)
 	}
 	// Nobody knows when a closed quota, a server or a store will be back.
-	if e.Wait > 0 && e.Reason != ReasonQuotaClosed && e.Reason != ReasonOutage && e.Reason != ReasonStoreDown {
+	waitIsKnown := e.Reason != ReasonQuotaClosed && e.Reason != ReasonOutage && e.Reason != ReasonStoreDown
+	if e.Wait > 0 && waitIsKnown {
 		details = append(details, fmt.Sprint("wait at least ", e.Wait.Round(time.Millisecond)))
 	}
-	if len(details) > 0 {
-		text += " (" + strings.Join(details, "; ") + ")"
-	}
-	if e.cause != nil {
-		text += ": " + e.cause.Error()
-	}
-	return text
+	return details
 }
 
-// Unwrap returns the error behind [ReasonDeadline] or [ReasonStoreDown].
+// quotableCause returns the part of the cause that may be printed, or nil. The cause of an
+// outage is another call's error, which may hold a key or a prompt unless it is the network's.
+func (e *RefusedError) quotableCause() error {
+	if e.Reason != ReasonOutage {
+		return e.cause
+	}
+	if network, ok := errors.AsType[*net.OpError](e.cause); ok {
+		return network
+	}
+	return nil
+}
+
+// Unwrap returns the error behind [ReasonDeadline] or [ReasonStoreDown]. For
+// [ReasonOutage] it returns the error of the last attempt, if that had no response.
 func (e *RefusedError) Unwrap() error { return e.cause }
 
 // Timeout reports whether the reason is [ReasonDeadline], for [net/url.Error.Timeout].

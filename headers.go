@@ -191,10 +191,6 @@ func (r *limitHeaders) supersedes(l limitText) bool {
 }
 
 // concerns makes Azure's limits read as Mistral's, whose 429 carries only the one that refused.
-// Where none is named, untouched tokens are left out: they would say that the call can never fit.
 func (r *limitHeaders) concerns(reading ledger.Reading) bool {
-	if r.refuser != "" {
-		return strings.Contains(r.refuser, strings.TrimSuffix(reading.Resource, "s"))
-	}
-	return reading.Resource != ledger.Tokens || reading.Remaining < reading.Limit || reading.Limit == 0
+	return r.refuser == "" || strings.Contains(r.refuser, strings.TrimSuffix(reading.Resource, "s"))
 }

@@ -170,7 +170,8 @@ func TestRecorded429sAreUnderstood(t *testing.T) {
 	got := map[string]meaning{}
 	for _, e := range recorded.Rows[recorded.Exchange](t, "captures.jsonl") {
 		if e.Status == http.StatusTooManyRequests {
-			v := new(config).judge(new(http.Request), &wire.Request{}, &http.Response{StatusCode: e.Status, Header: e.Header(), Body: io.NopCloser(strings.NewReader(e.ErrorBody))}, nil, false)
+			resp := &http.Response{StatusCode: e.Status, Header: e.Header(), Body: io.NopCloser(strings.NewReader(e.ErrorBody))}
+			v := classifier{}.judge(exchanged{req: new(http.Request), call: &wire.Request{}, resp: resp})
 			got[e.ID] = meaning{v.cause, v.Spent, v.hopeless}
 		}
 	}
@@ -202,7 +203,8 @@ func FuzzHeaders(f *testing.F) {
 		}
 		answer := ledger.Answer{Outcome: ledger.Served, Readings: headers.readings, Cost: max(0, headers.tokens), Date: headers.date}
 		if limited {
-			answer = new(config).judge(new(http.Request), &wire.Request{}, &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}, nil, false).Answer
+			resp := &http.Response{StatusCode: http.StatusTooManyRequests, Header: h}
+			answer = classifier{}.judge(exchanged{req: new(http.Request), call: &wire.Request{}, resp: resp}).Answer
 			answer.RetryAfter = min(answer.RetryAfter, time.Hour)
 		}
 		var l ledger.Ledger

@@ -3,26 +3,38 @@ package mistralrate
 import (
 	"context"
 	"math"
-	"math/rand/v2"
 	"time"
 
 	"github.com/hashicorp/go-retryablehttp"
 
 	"github.com/mistralrate/mistralrate/internal/breaker"
+	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
-// This file decides whether a call that has failed is sent again, and when.
+// A policy decides whether a call that has failed is sent again, and when.
+//
+// A call gets 5 attempts, 3 for a 500 and 30 for a 429. It gets 30 in any case if another
+// call was served on a retry in the last minute, which shows that the server is flaky.
+// While nothing is served, it also keeps trying for as long as package breaker says.
+type policy struct {
+	maxRetries    int
+	backoff       breaker.Backoff
+	jitter        *jitter
+	maxRetryAfter time.Duration
+	movesOnly     bool // a call may go to a fallback, but is never sent to the same model twice
+}
 
-// leastAttempts is how often a call is sent while the server is serving others.
-// It is sent more often if good calls are failing too, or if the server may be down.
-var leastAttempts = map[breaker.Suspicion]int{
-	breaker.InputLikely:   3,
-	breaker.InputPossible: 5,
-	breaker.InputRuledOut: 30,
+// attemptsFor is how often a call may meet each kind of failure.
+var attemptsFor = map[breaker.Kind]int{
+	breaker.OtherFailure: 5,
+	breaker.Status500:    3,
+	breaker.Status429:    30,
 }
 
 const (
+	// attemptsIfFlaky takes the place of attemptsFor while retries are working for other calls.
+	attemptsIfFlaky = 30
 	// noMaxRetries stands for the absence of [WithMaxRetries].
 	noMaxRetries = math.MaxInt
 	// maxDoublings keeps the default backoff short, since a long outage is the breaker's business.
@@ -31,67 +43,120 @@ const (
 	trustedRetryAfters = 5
 )
 
-// shouldRetryHeader, when "false", stops the SDKs that would retry on top of us.
-const shouldRetryHeader = "X-Should-Retry"
-
-// nextRetry returns the wait before the next attempt, if there is to be one.
-func (c *config) nextRetry(ctx context.Context, call *wire.Request, o outcome) (time.Duration, bool) {
-	if !o.safeToResend(call) || o.progress.attempts > o.progress.maxRetries || !o.worthRetrying() {
-		return 0, false
-	}
-	delay, left := c.backoff(o.progress), o.progress.timeLeft(ctx)
-	var asked time.Duration
-	if o.movedTo == "" { // A fallback's trouble must not keep a call from its own model.
-		if o.resp != nil {
-			asked = retryAfter(o.resp.Header)
-		}
-		if giveUp := o.outlook.GiveUp; asked > c.maxRetryAfter || !giveUp.IsZero() && max(delay, asked) >= time.Until(giveUp) {
-			return 0, false
-		}
-	}
-	switch {
-	case o.outlook.Wait >= left:
-		return 0, true // The queue knows whether to refuse it now, hold it or move it.
-	case asked > 0 && o.progress.attempts <= trustedRetryAfters, asked > delay:
-		delay = asked
-	default: // A caller who is running out of time gets more tries rather than a long last wait.
-		delay = min(delay, max(left/2, c.minBackoff/2, asked))
-	}
-	return delay, delay < left
+// A ruling is what a policy makes of an attempt.
+type ruling struct {
+	action action
+	delay  time.Duration // before the model is asked again
+	moves  bool          // another model may be asked meanwhile
 }
 
-// worthRetrying reports whether the failure may pass, and is not yet known to be the input's fault.
-func (r *report) worthRetrying() bool {
-	if r.cause == "" || r.hopeless || r.final {
+type action int
+
+const (
+	endCall   action = iota // the call is over
+	blameCall               // this model would fail it again, and the request is the likely cause
+	dropModel               // this model will not serve it, but another might
+	retry
+)
+
+// rule decides what follows an attempt.
+func (p policy) rule(ctx context.Context, call *wire.Request, o outcome) ruling {
+	if !p.maySendAgain(ctx, call, o) {
+		return ruling{action: endCall}
+	}
+	if o.cause == "" || o.hopeless || !p.hasAttemptsLeft(o) {
+		return ruling{action: whenRetriesCannotHelp(o)}
+	}
+	delay, inTime := p.delay(ctx, o)
+	if !inTime {
+		return ruling{action: dropModel}
+	}
+	r := ruling{action: retry, delay: delay, moves: p.moves(o)}
+	if !p.movesOnly {
+		return r
+	}
+	if r.moves {
+		return ruling{action: dropModel}
+	}
+	return ruling{action: endCall}
+}
+
+// maySendAgain reports whether the call has failed, and may be sent again to any model.
+func (p policy) maySendAgain(ctx context.Context, call *wire.Request, o outcome) bool {
+	if !o.failed() || o.unsent() || o.final || !o.safeToResend(call) {
 		return false
 	}
-	suspicion, finding := r.Suspicion, r.outlook.Finding
-	if r.cause == causeDial || suspicion == breaker.InputLikely && finding.InCompany {
-		suspicion = breaker.InputPossible // The address may be wrong, or the 500 may be the server's fault.
-	}
-	least := leastAttempts[suspicion]
-	if r.progress.maxRetries != noMaxRetries && r.Suspicion != breaker.InputLikely {
-		return true // The user's number stands in for the table's.
-	}
-	failures := finding.Failures
-	switch {
-	case finding.LastSent.IsZero(): // No throttle has weighed this failure.
-		failures = r.progress.attempts
-	case r.cause == causeQuota || r.cause == causeTool:
-		failures = finding.Limited
-	case r.Suspicion == breaker.InputLikely:
-		failures = finding.Suspect
-	}
-	return failures < max(least, finding.BadLuck) || finding.MayBeDown
+	callerWaits := ctx.Err() == nil && o.progress.timeLeft(ctx) > 0
+	return callerWaits && o.progress.attempts <= p.maxRetries
 }
 
-func (c *config) backoff(p progress) time.Duration {
-	doublings := p.attempts - 1
+func (p policy) hasAttemptsLeft(o outcome) bool {
+	if p.maxRetries != noMaxRetries && o.Kind != breaker.Status500 {
+		return true // The user's number stands in for the table's.
+	}
+	allowed := attemptsFor[o.Kind]
+	if o.outlook.Flaky {
+		allowed = attemptsIfFlaky
+	}
+	return o.outlook.ByKind[o.Kind] < allowed || o.outlook.MayBeDown
+}
+
+// whenRetriesCannotHelp tells a model that is of no use from a request that no model would serve.
+func whenRetriesCannotHelp(o outcome) action {
+	quotaAtFault := o.Kind == breaker.Status429 && o.Outcome != ledger.Unrelated
+	if quotaAtFault || o.cause == causeNoModel {
+		return dropModel
+	}
+	return blameCall
+}
+
+// moves reports whether a failure that will be retried is a reason to ask a fallback first.
+func (p policy) moves(o outcome) bool {
+	if o.movedTo != "" || o.outlook.Down {
+		return true
+	}
+	if o.progress.attempts == p.maxRetries && o.Kind != breaker.Status500 {
+		return true // The last retry goes where the call has not failed.
+	}
+	// A quota's 429 is an ordinary wait, and after a 502 or a 504 the model may be working on the call.
+	isBusy := o.Outcome == ledger.Busy || o.Outcome == ledger.Failed
+	return isBusy && o.failure != nil && o.work != mayHaveWorked
+}
+
+// delay returns the wait before the model is asked again, and reports whether the call can afford it.
+func (p policy) delay(ctx context.Context, o outcome) (_ time.Duration, inTime bool) {
+	backoff := p.jitteredBackoff(o.progress.attempts)
+	left := o.progress.timeLeft(ctx)
+	var asked time.Duration
+	onOwnModel := o.movedTo == ""
+	if onOwnModel && o.resp != nil { // A fallback's waits must not keep a call from its own model.
+		asked = retryAfter(o.resp.Header)
+	}
+	giveUp := o.outlook.GiveUp
+	outlastsOutage := !giveUp.IsZero() && max(backoff, asked) >= time.Until(giveUp)
+	if asked > p.maxRetryAfter || outlastsOutage {
+		return 0, false
+	}
+	if onOwnModel && o.outlook.Wait >= left {
+		return 0, true // The queue will refuse the call, hold it or move it.
+	}
+	// A caller who is running out of time gets more tries rather than a long last wait.
+	hurried := min(backoff, max(left/2, p.backoff.First/2))
+	trusted := asked > 0 && o.progress.attempts <= trustedRetryAfters
+	if trusted || asked > hurried {
+		return asked, asked < left
+	}
+	return hurried, hurried < left
+}
+
+// jitteredBackoff doubles with each attempt, and is cut by up to half at random.
+func (p policy) jitteredBackoff(attempts int) time.Duration {
+	doublings := attempts - 1
 	if p.maxRetries == noMaxRetries {
 		doublings = min(doublings, maxDoublings)
 	}
-	longest := retryablehttp.DefaultBackoff(c.minBackoff, c.maxBackoff, doublings, nil)
-	return longest - rand.N(longest/2+1)
+	longest := retryablehttp.DefaultBackoff(p.backoff.First, p.backoff.Longest, doublings, nil)
+	return longest - p.jitter.upTo(longest/2)
 }
 
 // timeLeft is for how long the caller will go on waiting.

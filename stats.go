@@ -95,10 +95,10 @@ type LimitStats struct {
 // Stats returns a snapshot. It is empty for a transport that does not throttle.
 func (t *Transport) Stats() Stats {
 	stats := Stats{Quotas: []QuotaStats{}}
-	if t.registry == nil {
+	if t.throttle == nil {
 		return stats
 	}
-	snapshot := t.registry.Snapshot()
+	snapshot := t.throttle.registry.Snapshot()
 	stats.MonthTokens = snapshot.MonthTokens
 	if snapshot.Budget != nil {
 		stats.Budget = new(limitStats(*snapshot.Budget))
@@ -184,35 +184,3 @@ func limitStats(l ledger.Level) LimitStats {
 
 // timeAfter returns the wall-clock time that is d from now.
 func timeAfter(d time.Duration) time.Time { return time.Now().Add(d).Round(0) }
-
-// An Alert says that the use of a limit has passed the threshold.
-type Alert struct {
-	Model, Host, Account string // as in QuotaStats; empty for the monthly budget
-	Limit                LimitStats
-}
-
-// notify tells the log and the hook of a change in a quota.
-func (c *config) notify(n quota.Notice) {
-	if c.telemetry.Notice(n); n.Change == quota.Crossed && c.alert != nil {
-		c.alert(Alert{Model: n.Model, Host: n.Host, Account: n.Account, Limit: limitStats(n.Level)})
-	}
-}
-
-// WithAlert has hook called when the use of a learnt limit, a configured token
-// limit or the budget passes the threshold. It is called again only after use
-// has fallen below nine tenths of the threshold with no call queued. Calls run
-// the hook, so it should be quick and safe for concurrent use.
-func WithAlert(hook func(Alert)) Option {
-	return Option{"WithAlert", func(c *config) error {
-		c.alert = hook
-		return check(hook != nil, "the hook is nil")
-	}}
-}
-
-// WithAlertThreshold sets the share of a limit at which alerts fire. The default is 0.8.
-func WithAlertThreshold(share float64) Option {
-	return Option{"WithAlertThreshold", func(c *config) error {
-		c.alertThreshold = share
-		return check(0 < share && share <= 1, "%v is not above 0 and at most 1", share)
-	}}
-}

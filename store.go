@@ -23,7 +23,7 @@ type Store interface {
 // have the same options. While s fails, calls go on under this process's own
 // view of the limits. By default quotas are kept in memory.
 func WithStore(s Store) Option {
-	return Option{"WithStore", func(c *config) error {
+	return Option{name: "WithStore", usedBy: throttleLayer, apply: func(c *config) error {
 		c.store = s
 		return check(!isNil(s), "the store is nil")
 	}}
@@ -32,7 +32,7 @@ func WithStore(s Store) Option {
 // WithStoreRequired refuses calls while the store fails, for a budget that
 // must not be overrun.
 func WithStoreRequired() Option {
-	return Option{"WithStoreRequired", func(c *config) error {
+	return Option{name: "WithStoreRequired", usedBy: throttleLayer, apply: func(c *config) error {
 		c.storeRequired = true
 		return nil
 	}}
@@ -42,10 +42,10 @@ func WithStoreRequired() Option {
 // what it could not. Call it before a process exits. Called before any call, it
 // brings the budget's spend into [Stats]. Without a store it does nothing.
 func (t *Transport) Flush(ctx context.Context) error {
-	if t.registry == nil {
+	if t.throttle == nil {
 		return nil
 	}
-	if err := t.registry.Flush(ctx); err != nil {
+	if err := t.throttle.registry.Flush(ctx); err != nil {
 		return fmt.Errorf("mistralrate: %w", err)
 	}
 	return nil

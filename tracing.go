@@ -22,16 +22,17 @@ import (
 
 var clientSpan = []trace.SpanStartOption{trace.WithSpanKind(trace.SpanKindClient)}
 
-// callTracer is the layer that records a call, from before its first wait to the end of its body.
-type callTracer struct {
-	*config
-	next   http.RoundTripper
-	silent atomic.Bool // the last span showed that no tracer is installed
+// An observer is where a layer's spans, metrics and log lines go.
+type observer struct {
+	tracer    trace.Tracer
+	telemetry *telemetry.Recorder
 }
 
-func traceLayer(next http.RoundTripper, c *config) http.RoundTripper {
-	c.tracesCalls = true
-	return &callTracer{config: c, next: next}
+// callTracer is the layer that records a call, from before its first wait to the end of its body.
+type callTracer struct {
+	observer
+	next   http.RoundTripper
+	silent atomic.Bool // the last span showed that no tracer is installed
 }
 
 // start spares a program that has no tracer the cost of describing its calls.
@@ -98,12 +99,9 @@ func callSpanName(req *http.Request, call *wire.Request) string {
 
 // attemptTracer is the layer that records one exchange on the wire.
 type attemptTracer struct {
-	*config
-	next http.RoundTripper
-}
-
-func attemptTraceLayer(next http.RoundTripper, c *config) http.RoundTripper {
-	return &attemptTracer{c, next}
+	observer
+	next        http.RoundTripper
+	tracesCalls bool // the stack has the layer that traces calls
 }
 
 // start begins no span under a call that has been found to have no trace.
@@ -230,7 +228,7 @@ func errorType(ctx context.Context, failure *wire.Failure, err error) string {
 	case errors.Is(err, context.DeadlineExceeded):
 		return "timeout"
 	}
-	return telemetry.TypeOf(receive(nil, err).err)
+	return telemetry.TypeOf(withoutCarrier(err))
 }
 
 // describeBreak words the error of an answer that had begun well, for the log and Stats.
@@ -263,21 +261,18 @@ func endSpan(span trace.Span, errorType string) {
 }
 
 // traceQueue records a wait that is over: only then is it known to have been one.
-func (c *config) traceQueue(ctx context.Context, wait quota.Wait, err error) {
-	_, span := c.tracer.Start(ctx, "queue "+wait.Limit, trace.WithTimestamp(time.Now().Add(-wait.Took)), trace.WithAttributes(telemetry.KeyReason.String(wait.Limit)))
-	if errors.Is(err, quota.ErrNoRoom) {
-		err = nil
-	}
+func (ob observer) traceQueue(ctx context.Context, wait quota.Wait, err error) {
+	_, span := ob.tracer.Start(ctx, "queue "+wait.Limit, trace.WithTimestamp(time.Now().Add(-wait.Took)), trace.WithAttributes(telemetry.KeyReason.String(wait.Limit)))
 	endSpan(span, errorType(ctx, nil, err))
 }
 
-func (c *config) traceBackoff(ctx context.Context, cause string) (end func()) {
-	_, span := c.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(telemetry.KeyReason.String(cause)))
+func (ob observer) traceBackoff(ctx context.Context, cause string) (end func()) {
+	_, span := ob.tracer.Start(ctx, "backoff "+cause, trace.WithAttributes(telemetry.KeyReason.String(cause)))
 	return func() { span.End() }
 }
 
 // traceFallback marks the moment at which an attempt goes to another model.
-func (c *config) traceFallback(ctx context.Context, to, reason string) {
-	_, span := c.tracer.Start(ctx, "fallback "+to, trace.WithAttributes(telemetry.KeyFallback.String(to), telemetry.KeyReason.String(reason)))
+func (ob observer) traceFallback(ctx context.Context, to, reason string) {
+	_, span := ob.tracer.Start(ctx, "fallback "+to, trace.WithAttributes(telemetry.KeyFallback.String(to), telemetry.KeyReason.String(reason)))
 	span.End()
 }

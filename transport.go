@@ -37,8 +37,6 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/mistralrate/mistralrate/internal/quota"
-	"github.com/mistralrate/mistralrate/internal/stall"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -48,67 +46,39 @@ type Transport struct {
 	base     http.RoundTripper
 	stack    http.RoundTripper
 	hosts    hostSet
-	registry *quota.Registry // nil without the throttle layer
+	throttle *throttle       // nil without that layer
+	inEffect map[string]bool // the options that some layer uses, by name
 	err      error
 }
 
 // NewTransport returns the whole stack over base. A nil base is
 // [http.DefaultTransport] as it stands now, so the result can replace it.
 func NewTransport(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, stallLayer, attemptTraceLayer, throttleLayer, retryLayer, traceLayer)
+	return build(base, everyLayer, opts)
 }
 
-// NewTrace returns only the layer that records each call's span and GenAI
-// metrics. Like the other single layers, it ignores options that are not its own.
+// NewTrace returns only the layer that records each call's span and GenAI metrics.
+// Like the other single layers, it ignores options that are not its own, and logs a warning for each.
 func NewTrace(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, traceLayer)
+	return build(base, traceLayer, opts)
 }
 
 // NewRetry returns only the layer that retries.
 func NewRetry(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, retryLayer)
+	return build(base, retryLayer, opts)
 }
 
 // NewThrottle returns only the layer that queues calls and learns limits.
 // It belongs below the retry layer, so that it paces every attempt.
 // [WithFallbacks] and [WithStallTimeout] are its options.
 func NewThrottle(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, stallLayer, throttleLayer)
+	return build(base, throttleLayer, opts)
 }
 
 // NewAttemptTrace returns only the layer that records each attempt's span and
 // propagates the trace. It belongs at the bottom of a stack.
 func NewAttemptTrace(base http.RoundTripper, opts ...Option) *Transport {
-	return build(base, opts, attemptTraceLayer)
-}
-
-type layer func(next http.RoundTripper, c *config) http.RoundTripper
-
-func stallLayer(next http.RoundTripper, c *config) http.RoundTripper {
-	if c.stallTimeout == 0 {
-		return next
-	}
-	// The guard hides the body from the layers below it, so this is the last that can tell what may be replayed.
-	return wire.WithoutReplay(stall.Guard{Timeout: c.stallTimeout, Next: next})
-}
-
-// build stacks layers, innermost first.
-func build(base http.RoundTripper, opts []Option, layers ...layer) *Transport {
-	if base == nil {
-		base = http.DefaultTransport
-	}
-	c, err := newConfig(opts)
-	t := &Transport{base: base, stack: wire.WithoutReplay(base), hosts: c.hosts, err: err}
-	if err != nil {
-		return t
-	}
-	for _, wrap := range layers {
-		t.stack = wrap(t.stack, c)
-		if throttle, ok := t.stack.(*throttle); ok {
-			t.registry = throttle.registry
-		}
-	}
-	return t
+	return build(base, attemptTraceLayer, opts)
 }
 
 // Err reports the options that were invalid. If it is not nil, every call fails with it.
@@ -116,19 +86,23 @@ func (t *Transport) Err() error { return t.err }
 
 // RoundTrip implements [http.RoundTripper].
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	switch {
-	case t.err != nil:
+	if t.err != nil {
 		wire.CloseBody(req)
 		return nil, t.err
-	case !t.hosts.covers(req.URL):
+	}
+	if !t.hosts.covers(req.URL) {
 		return t.base.RoundTrip(req)
+	}
+	if err := checkCallSettings(req.Context()); err != nil {
+		wire.CloseBody(req)
+		return nil, err
 	}
 	resp, err := t.stack.RoundTrip(req)
 	if resp == nil {
 		return nil, err
 	}
-	if r, ok := reportOn(resp); ok {
-		return outcome{resp: resp, report: r}.reported(req)
+	if c := carrierOf(resp); c != nil {
+		return outcome{resp: resp, report: c.report}.pack(req)
 	}
 	resp.Request = req // A layer's copy would keep the body in memory.
 	return resp, err
@@ -145,8 +119,11 @@ func (t *Transport) CloseIdleConnections() {
 type hostSet map[string]bool
 
 func (s hostSet) covers(u *url.URL) bool {
-	if s == nil || u == nil {
-		return s == nil
+	if s == nil {
+		return true
+	}
+	if u == nil {
+		return false
 	}
 	name := strings.TrimSuffix(strings.ToLower(u.Host), ":"+u.Port())
 	return s[name] || s[name+":"+wire.Port(u)]

@@ -46,7 +46,7 @@ func TestA200ThatIsAFailure(t *testing.T) {
 				tracer, spans := tracing(t)
 				transport := mistralrate.NewTransport(base, tracer)
 				got := do(transport, post(t.Context(), host+path, chatBody("m", "hi")))
-				assert.Len(t, base.sent(), attempts)
+				assertLoneAttempts(t, base.sent(), attempts)
 				assert.Equal(t, http.StatusOK, got.status)
 				assert.Equal(t, c.answer.body, got.body, "the caller gets the last answer as it came")
 				assert.Equal(t, codes.Error, last(spans).Status().Code)

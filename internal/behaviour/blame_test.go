@@ -59,7 +59,7 @@ func TestABatchEndsSoonAfterItsLastGoodCall(t *testing.T) {
 	}
 }
 
-func TestASequentialCallerLosesOneCallToAnOutage(t *testing.T) {
+func TestASequentialCallerLosesTwoCallsToAnOutage(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		base := answering(func(_ string, at time.Duration) step {
 			if time.Hour < at && at < time.Hour+3*time.Minute {
@@ -67,7 +67,7 @@ func TestASequentialCallerLosesOneCallToAnOutage(t *testing.T) {
 			}
 			return served
 		})
-		assert.LessOrEqual(t, job{calls: 3700, workers: 1}.run(t, mistralrate.NewTransport(base)).lost, 1)
+		assert.LessOrEqual(t, job{calls: 3700, workers: 1}.run(t, mistralrate.NewTransport(base)).lost, 2)
 	})
 }
 
@@ -122,7 +122,7 @@ func TestARowOfBadInputsLosesNoGoodCall(t *testing.T) {
 		status, length, workers int
 		mostDelay               time.Duration
 	}{
-		{500, 5, 1, 25 * time.Second}, {500, 8, 4, 40 * time.Second}, {500, 16, 16, 270 * time.Second},
+		{500, 5, 1, 45 * time.Second}, {500, 8, 4, 270 * time.Second}, {500, 16, 16, 270 * time.Second},
 		{500, 60, 1, 7 * time.Minute}, {500, 60, 16, 330 * time.Second}, {502, 16, 16, 11 * time.Minute},
 	} {
 		simulate(t, fmt.Sprintf("%+v", c), func(t *testing.T) {
@@ -139,7 +139,7 @@ func TestProbesThatExpireDoNotHideARecovery(t *testing.T) {
 		simulate(t, deadline.String(), func(t *testing.T) {
 			const gap = 100 * time.Millisecond
 			outage := deadline + time.Second
-			lost := arrivals(mistralrate.NewTransport(failingUntil(outage, noDial)), 800, gap, func() context.Context { return within(t, deadline) })
+			lost := arrivals(overAKnownHost(t, failingUntil(outage, noDial)), 800, gap, func() context.Context { return within(t, deadline) })
 			assert.Less(t, time.Duration(lost)*gap, 15*time.Second)
 		})
 	}

@@ -188,7 +188,7 @@ func TestAsTheDefaultTransport(t *testing.T) {
 
 		// A second transport now has the first as its base.
 		do(mistralrate.NewTransport(nil), post(t.Context(), "http://localhost:8080/v1/chat/completions", chatBody("m", "hi")))
-		assert.Len(t, base.sent(), 1+5)
+		assertLoneAttempts(t, base.sent()[1:], 5)
 	})
 }
 

@@ -76,13 +76,13 @@ func TestAnOutageOfAnyKindLosesNoCall(t *testing.T) {
 		for _, calls := range []int{16, 300} {
 			simulate(t, fmt.Sprint(name, ", ", calls), func(t *testing.T) {
 				base := failingUntil(outage, failure)
-				burst(t, mistralrate.NewTransport(base), calls)
+				burst(t, overAKnownHost(t, base), calls)
 				assert.LessOrEqual(t, countBefore(base.sent(), outage), 100)
 				assert.Less(t, time.Since(base.began), outage+12*time.Second)
 			})
 		}
 	}
-	simulate(t, "two calls", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(outage, unavailable)), 2) })
+	simulate(t, "three calls", func(t *testing.T) { burst(t, mistralrate.NewTransport(failingUntil(outage, unavailable)), 3) })
 }
 
 // arrivals makes n calls a gap apart, each with a context of its own, and returns how many were lost.
@@ -197,7 +197,7 @@ func TestSlowFailuresAreProbedGently(t *testing.T) {
 		slow := noDial
 		slow.takes = 30 * time.Second
 		base := failingUntil(5*time.Minute, slow)
-		burst(t, limited(base, oneASecond), 400)
+		burst(t, overAKnownHost(t, base, mistralrate.WithLimits(oneASecond)), 400)
 		sent := base.sent()
 		during := countBefore(sent, 5*time.Minute)
 		assert.Less(t, during, 100)
@@ -396,7 +396,7 @@ func TestAServerThatNeverRecovers(t *testing.T) {
 			simulate(t, fmt.Sprint(name, " for ", longest), func(t *testing.T) {
 				base := script(failure)
 				refusals := 0
-				for _, got := range crowd(t.Context(), mistralrate.NewTransport(base, opt), 150) {
+				for _, got := range crowd(t.Context(), overAKnownHost(t, base, opt), 150) {
 					if refused, ok := errors.AsType[*mistralrate.RefusedError](got.err); ok {
 						refusals++
 						assert.Equal(t, mistralrate.ReasonOutage, refused.Reason)

@@ -22,7 +22,7 @@ import (
 )
 
 func TestWhatIsRetried(t *testing.T) {
-	const many = -1 // It is sent until WithMaxOutage has passed.
+	const many = -1 // It is sent up to 30 times, within 4 minutes.
 	for name, c := range map[string]struct {
 		answer       step
 		safe, unsafe int // attempts
@@ -32,7 +32,7 @@ func TestWhatIsRetried(t *testing.T) {
 		"capacity":        {step{status: 429, body: `{"code":"3810"}`}, many, many},
 		"limit 0":         {step{status: 429, headers: pair("req-minute", 0, 0)}, 1, 1},
 		"day spent":       {step{status: 429, headers: pair("web-search-day", 10, 0)}, 1, 1},
-		"prompt too long": {step{status: 429, headers: pair("tokens-minute", 1000, 1000)}, 1, 1},
+		"prompt too long": {step{status: 429, headers: pair("tokens-minute", 2, 2)}, 1, 1},
 		"400":             {step{status: 400}, 1, 1},
 		"402":             {step{status: 402}, 1, 1},
 		"408":             {step{status: 408}, 5, 1},
@@ -50,12 +50,13 @@ func TestWhatIsRetried(t *testing.T) {
 		for path, attempts := range map[string]int{"/v1/chat/completions": c.safe, "/v1/conversations": c.unsafe, "/v1/batch/jobs": c.unsafe} {
 			simulate(t, name+path, func(t *testing.T) {
 				base := script(c.answer)
-				got := do(mistralrate.NewTransport(base), post(t.Context(), host+path, chatBody("m", "hi")))
+				got := do(overAKnownHost(t, base), post(t.Context(), host+path, chatBody("m", "hi")))
 				if attempts == many {
-					attempts = len(base.sent())
-					assertBetween(t, time.Since(base.began), 8*time.Minute, 10*time.Minute)
+					assertBetween(t, time.Since(base.began), 2*time.Minute, 4*time.Minute)
+				} else {
+					assertLoneAttempts(t, base.sent(), attempts)
 				}
-				assert.Len(t, base.sent(), attempts)
+				attempts = len(base.sent())
 				assert.Equal(t, c.answer.err, got.err)
 				assert.Equal(t, c.answer.status, got.status)
 				assert.Equal(t, c.answer.body, got.body)

@@ -41,12 +41,12 @@ func TestAnAnswerSaysWhatHappenedToItsCall(t *testing.T) {
 func TestAFinalFailureIsLoggedAndCounted(t *testing.T) {
 	for want, answer := range map[string]step{
 		`error="status 401" attempts=1 status=401 correlation_id=abc`: {status: 401, headers: "mistral-correlation-id: abc"},
-		`error="status 503" attempts=5 status=503`:                    unavailable,
-		`error="a broken connection" attempts=5` + "\n":               {err: io.ErrUnexpectedEOF},
+		`error="status 503" attempts=3 status=503`:                    unavailable,
+		`error="a broken connection" attempts=3` + "\n":               {err: io.ErrUnexpectedEOF},
 	} {
 		simulate(t, want, func(t *testing.T) {
 			logger, log := logging()
-			transport := mistralrate.NewTransport(script(answer), logger)
+			transport := mistralrate.NewTransport(script(answer), logger, mistralrate.WithMaxRetries(2))
 			do(transport, chat(t.Context(), "m"))
 			assert.Equal(t, 1, strings.Count(log.String(), `level=WARN msg="mistralrate: call failed" model=m`))
 			assert.Contains(t, log.String(), want)

@@ -79,12 +79,15 @@ func TestASecondThrottleUsesNoneOfACallsRetries(t *testing.T) {
 func TestATransportOverAnotherSendsACallNoMoreOften(t *testing.T) {
 	for name, failure := range map[string]step{"resets": {err: io.ErrUnexpectedEOF}, "503s": unavailable, "500s": {status: 500}, "dials": noDial} {
 		simulate(t, name, func(t *testing.T) {
-			single, nested := script(failure), script(failure)
-			want := do(mistralrate.NewTransport(single), chat(t.Context(), "m"))
-			got := do(mistralrate.NewTransport(mistralrate.NewTransport(nested)), chat(t.Context(), "m"))
-			assert.Len(t, nested.sent(), len(single.sent()))
-			assert.Equal(t, want.status, got.status)
-			assert.Equal(t, want.err, got.err)
+			base := script(failure)
+			got := do(mistralrate.NewTransport(overAKnownHost(t, base)), chat(t.Context(), "m"))
+			attempts := 5
+			if failure.status == 500 {
+				attempts = 3
+			}
+			assertLoneAttempts(t, base.sent(), attempts)
+			assert.Equal(t, failure.status, got.status)
+			assert.Equal(t, failure.err, got.err)
 		})
 	}
 }
@@ -133,7 +136,7 @@ func TestALayerBetweenMayChangeAStatus(t *testing.T) {
 				return resp, err
 			})), chat(t.Context(), "m"))
 			assert.Equal(t, c.to, got.status)
-			assert.Len(t, base.sent(), c.attempts)
+			assertLoneAttempts(t, base.sent(), c.attempts)
 		})
 	}
 }

@@ -59,14 +59,6 @@ type Pause struct {
 	LastProbeAt time.Time `json:"last_probe_at,omitzero"` // when the last attempt was sent after it
 }
 
-// A Run is the attempts that have failed since one was last served.
-type Run struct {
-	Since    time.Time     `json:"since"`    // when the first failure came back
-	Answer   string        `json:"answer"`   // what the last attempt met
-	Took     time.Duration `json:"took"`     // and how long that took
-	Failures int           `json:"failures"` // those that neither a quota nor an input explains
-}
-
 // An Attempt is one sending of a call.
 type Attempt struct {
 	History
@@ -77,7 +69,7 @@ type Attempt struct {
 // A Failure is how the server turned an attempt away.
 type Failure struct {
 	Cause      Cause
-	Suspicion  Suspicion
+	Kind       Kind
 	RetryAfter time.Duration // zero if the server asked for no wait
 	Closed     bool          // waiting will not bring the quota back
 	Text       string
@@ -86,10 +78,15 @@ type Failure struct {
 // Backoff is the first and the longest wait. The breaker's own waits scale with First.
 type Backoff struct{ First, Longest time.Duration }
 
+// Times returns n first backoffs. A first backoff above an hour counts as an hour, so that it cannot overflow.
+func (b Backoff) Times(n int) time.Duration { return time.Duration(n) * min(b.First, time.Hour) }
+
 const (
-	// outageAfter is the shortest run of failures that pauses a quota. A shorter
-	// one would often be chance, and a longer one would press a failing server.
-	outageAfter = 12
+	// opensAfter is the run of failures that pauses a quota. A shorter one would
+	// often be chance, and a longer one would press a failing server.
+	opensAfter = 12
+	// opensAfterIfFlaky takes its place on a flaky server, where long runs do come by chance.
+	opensAfterIfFlaky = 30
 	// probePatience is how long a probe must be silent to count as served, since failures come quickly.
 	probePatience = 2 * time.Second
 	// slowProbeGap is the time between attempts while a probe is silent, if failures are slow.
@@ -100,7 +97,7 @@ const (
 
 // quotaWaits are the pauses after each of a quota's 429s in a row, in first
 // backoffs. By default they add up to just over a minute's window.
-var quotaWaits = [...]time.Duration{1, 3, 8, 18, 31}
+var quotaWaits = [...]int{1, 3, 8, 18, 31}
 
 // State returns the breaker's state at now.
 func (b *Breaker) State(now time.Time) State {
@@ -124,26 +121,37 @@ func (b *Breaker) Failing(now time.Time) bool {
 	return b.State(now) != Serving && (b.Cause == Capacity || b.Cause == Outage)
 }
 
+// Down reports whether the quota is failing, or its 429s have outlasted a minute's window.
+func (b *Breaker) Down(now time.Time) bool {
+	if b.Failing(now) {
+		return true
+	}
+	return b.State(now) != Serving && b.Run.Last.Sub(b.Run.Since) >= time.Minute
+}
+
 // Wait is how long the next attempt must wait, unless an answer comes first.
 func (b *Breaker) Wait(now time.Time) time.Duration {
-	switch state := b.State(now); {
-	case state == Paused:
+	state := b.State(now)
+	if state == Paused {
 		return b.Until.Sub(now)
-	case state == Probing && !b.ProbeAt.IsZero():
-		// If failures are slow, so is the probe's verdict, and more attempts go meanwhile.
-		another := later(b.ProbeAt, b.LastProbeAt).Add(slowProbeGap)
-		return max(0, min(b.probeCountsAsServed().Sub(now), another.Sub(now)))
 	}
-	return 0
+	if state == Serving || b.ProbeAt.IsZero() {
+		return 0
+	}
+	// If failures are slow, so is the probe's verdict, and more attempts go meanwhile.
+	another := later(b.ProbeAt, b.LastProbeAt).Add(slowProbeGap)
+	return max(0, min(b.probeCountsAsServed().Sub(now), another.Sub(now)))
 }
 
 // Admit notes that a call with history h is sent now.
 func (b *Breaker) Admit(now time.Time, h History) Attempt {
-	a := Attempt{History: h, Sent: now, Probe: b.Strikes > 0 && b.ProbeAt.IsZero()}
-	if b.Strikes > 0 {
-		b.LastProbeAt = now
+	a := Attempt{History: h, Sent: now}
+	if b.Strikes == 0 {
+		return a
 	}
-	if a.Probe {
+	b.LastProbeAt = now
+	if b.ProbeAt.IsZero() {
+		a.Probe = true
 		b.ProbeAt = now
 	}
 	return a
@@ -152,18 +160,23 @@ func (b *Breaker) Admit(now time.Time, h History) Attempt {
 // SentAfterPause reports whether a was sent after the last pause began. The
 // answers to attempts that were in flight by then are old news.
 func (b *Breaker) SentAfterPause(a Attempt) bool {
-	return a.Sent.After(b.Began) || a.Probe && a.Sent.Equal(b.ProbeAt)
+	isCurrentProbe := a.Probe && a.Sent.Equal(b.ProbeAt)
+	return a.Sent.After(b.Began) || isCurrentProbe
 }
 
 // EndedBy reports whether serving a would leave the breaker with no pause.
 func (b *Breaker) EndedBy(a Attempt) bool {
-	return b.Strikes == 0 || b.Inferred || b.SentAfterPause(a) && !a.Sent.Before(b.Until)
+	if b.Strikes == 0 || b.Inferred {
+		return true
+	}
+	return b.SentAfterPause(a) && !a.Sent.Before(b.Until)
 }
 
 // Served notes that the server has taken a on.
-func (b *Breaker) Served(a Attempt) {
-	b.Evidence.served(a, b.Inferred)
-	if b.Run = (Run{}); b.EndedBy(a) {
+func (b *Breaker) Served(now time.Time, a Attempt) {
+	b.Evidence.served(now, a)
+	b.Run = Run{}
+	if b.EndedBy(a) {
 		b.Pause = Pause{Began: b.Began}
 	}
 }
@@ -177,26 +190,37 @@ func (b *Breaker) Ignored(a Attempt) {
 
 // Failed notes that the server has turned a away.
 func (b *Breaker) Failed(now time.Time, backoff Backoff, a Attempt, f Failure) {
-	if b.Run.Since.IsZero() {
-		b.Run.Since = now
-	}
-	b.Run.Answer, b.Run.Took = f.Text, now.Sub(a.Sent)
-	counts := f.Cause != QuotaSpent && b.Evidence.failed(a, f.Suspicion)
-	if counts {
+	b.extendRun(now, a, f)
+	blamesServer := b.Evidence.blamesServer(a, f)
+	if blamesServer {
 		b.Run.Failures++
 	}
 
-	switch {
-	case f.Closed:
+	if f.Closed {
 		b.obey(now, backoff, a, f.Cause, closedFor)
 		b.Closed = true
-	case f.Cause == QuotaSpent || f.RetryAfter > 0:
+		return
+	}
+	if f.Cause == QuotaSpent || f.RetryAfter > 0 {
 		b.obey(now, backoff, a, f.Cause, f.RetryAfter)
-	case b.Strikes > 0 && !b.SentAfterPause(a):
-	case a.Probe || counts && b.Run.Failures >= max(outageAfter, b.Evidence.Retries.badLuck()):
+		return
+	}
+	if b.Strikes > 0 && !b.SentAfterPause(a) {
+		return // The attempt was in flight when the pause began.
+	}
+	runIsTooLong := blamesServer && b.Run.Failures >= b.longestRun(now)
+	if a.Probe || runIsTooLong {
 		wait := b.untilNextProbe(now, backoff, a, f)
 		b.Pause = Pause{Began: now, Until: now.Add(wait), Strikes: b.Strikes + 1, Cause: f.Cause, Inferred: true}
 	}
+}
+
+// longestRun is how many failures in a row open the breaker.
+func (b *Breaker) longestRun(now time.Time) int {
+	if b.Evidence.flaky(now, OtherFailure) {
+		return opensAfterIfFlaky
+	}
+	return opensAfter
 }
 
 // obey pauses for as long as the server has asked, or else for the next of quotaWaits.
@@ -204,25 +228,34 @@ func (b *Breaker) obey(now time.Time, backoff Backoff, a Attempt, cause Cause, a
 	if b.Inferred {
 		b.Strikes = 0
 	}
+	wait := asked
 	if b.SentAfterPause(a) || b.Inferred {
-		wait := min(backoff.First*quotaWaits[min(b.Strikes, len(quotaWaits)-1)], backoff.Longest)
-		b.Began, b.Strikes, b.Closed, asked = now, b.Strikes+1, false, cmp.Or(asked, wait)
+		step := quotaWaits[min(b.Strikes, len(quotaWaits)-1)]
+		wait = cmp.Or(asked, min(backoff.Times(step), backoff.Longest))
+		b.Began = now
+		b.Strikes++
+		b.Closed = false
 	}
-	if asked > 0 {
-		b.Until, b.Strikes, b.ProbeAt = later(b.Until, now.Add(asked)), max(b.Strikes, 1), time.Time{}
-		b.Cause, b.Inferred = cause, false
+	if wait == 0 {
+		return // The attempt was in flight when the pause began, and asks for no more.
 	}
+	b.Until = later(b.Until, now.Add(wait))
+	b.Strikes = max(b.Strikes, 1)
+	b.ProbeAt = time.Time{}
+	b.Cause = cause
+	b.Inferred = false
 }
 
 // untilNextProbe spaces probes by a quarter of the run's age, so that a blip costs
 // little more than its length. The longest space is how late a recovery may be noticed.
 func (b *Breaker) untilNextProbe(now time.Time, backoff Backoff, a Attempt, f Failure) time.Duration {
-	age, shortest, longest := now.Sub(b.Run.Since), backoff.First/4, 8*min(backoff.First, time.Hour)
-	if !b.mayBeDown(now, f) {
+	shortest := backoff.First / 4
+	if !b.mayBeDown(now, backoff, f.Kind) {
 		return shortest // It seems to be a row of bad inputs, so get through it quickly.
 	}
+	space := min(now.Sub(b.Run.Since)/4, backoff.Times(8))
 	sinceLastSent := now.Sub(later(a.Sent, b.LastProbeAt))
-	return min(max(min(age/4, longest)-sinceLastSent, shortest), backoff.Longest)
+	return min(max(space-sinceLastSent, shortest), backoff.Longest)
 }
 
 func later(a, b time.Time) time.Time {

@@ -14,10 +14,9 @@ var (
 	backoff = Backoff{First: time.Second, Longest: time.Minute}
 
 	status503 = Failure{Cause: Outage}
-	status500 = Failure{Cause: Outage, Suspicion: InputLikely}
-	noDial    = Failure{Cause: Outage, Suspicion: InputRuledOut}
-	capacity  = Failure{Cause: Capacity, Suspicion: InputRuledOut}
-	spent     = Failure{Cause: QuotaSpent, Suspicion: InputRuledOut}
+	status500 = Failure{Cause: Outage, Kind: Status500}
+	capacity  = Failure{Cause: Capacity, Kind: Status429}
+	spent     = Failure{Cause: QuotaSpent, Kind: Status429}
 )
 
 // A trial is a breaker with a clock. Each of its attempts takes a millisecond.
@@ -33,12 +32,17 @@ func (t *trial) send(h History) Attempt {
 	return t.Admit(t.now, h)
 }
 
-func (t *trial) serve() { t.Served(t.send(History{})) }
+func (t *trial) serve() { t.Served(t.now, t.send(History{})) }
 
 func (t *trial) fail(h History, f Failure) Finding {
 	a := t.send(h)
 	t.Failed(t.now, backoff, a, f)
-	return t.Judge(t.now, a, f, false)
+	return t.Judge(t.now, backoff, a, f)
+}
+
+func (t *trial) serveOnARetry(f Failure) {
+	h := t.fail(History{}, f).History
+	t.Served(t.now, t.send(h))
 }
 
 func (t *trial) failCalls(n int, f Failure) (last Finding) {
@@ -72,25 +76,31 @@ func TestStates(t *testing.T) {
 			func(t *trial) { t.failCalls(12, status503); t.waitOut(); t.Ignored(t.send(History{})) }, Probing, 0,
 		},
 		"a long outage is probed every 8 s": {
-			func(t *trial) { t.failCalls(12, status503); t.pass(time.Hour); t.failCalls(1, status503) }, Paused, 8 * time.Second,
+			func(t *trial) { t.failCalls(12, status503); t.pass(time.Minute); t.failCalls(1, status503) }, Paused, 8 * time.Second,
 		},
 		"a long row of 500s, four times a second": {
 			func(t *trial) {
 				t.failCalls(16, status500)
 				t.waitOut()
-				t.pass(time.Hour)
+				t.pass(4 * time.Minute)
 				t.Ignored(t.send(History{}))
 				t.failCalls(1, status500)
 			}, Paused, time.Second / 4,
 		},
 		"an earlier attempt's answer ends a guessed pause": {
-			func(t *trial) { a := t.send(History{}); t.failCalls(12, status503); t.Served(a) }, Serving, 0,
+			func(t *trial) { a := t.send(History{}); t.failCalls(12, status503); t.Served(t.now, a) }, Serving, 0,
 		},
 		"but not one that the server asked for": {
-			func(t *trial) { a := t.send(History{}); t.failCalls(1, spent); t.Served(a) }, Paused, time.Second,
+			func(t *trial) { a := t.send(History{}); t.failCalls(1, spent); t.Served(t.now, a) }, Paused, time.Second,
 		},
 		"429s that were in flight together count once": {
 			func(t *trial) { a := t.send(History{}); t.failCalls(1, spent); t.Failed(t.now, backoff, a, spent) }, Paused, time.Second,
+		},
+		"29 failures are chance on a flaky server": {
+			func(t *trial) { t.serveOnARetry(status503); t.failCalls(29, status503) }, Serving, 0,
+		},
+		"30 are not": {
+			func(t *trial) { t.serveOnARetry(status503); t.failCalls(30, status503) }, Paused, time.Second / 4,
 		},
 		"a bad input pauses nothing": {
 			func(t *trial) {
@@ -112,58 +122,59 @@ func TestStates(t *testing.T) {
 }
 
 func TestHowLongTheServerMayBeDown(t *testing.T) {
-	const forever = 24 * time.Hour
 	for name, c := range map[string]struct {
-		served, failed int // calls, in that order
-		failure        Failure
-		doubt          time.Duration
+		calls   int
+		failure Failure
+		doubt   time.Duration
 	}{
-		"one call":                        {100, 1, status503, 0},
-		"two, on a new quota":             {0, 2, status503, 200 * time.Second},
-		"two, after one answer":           {1, 2, status503, 14 * time.Second},
-		"three, after one answer":         {1, 3, status503, 98 * time.Second},
-		"two, after many answers":         {100, 2, status503, 178 * time.Second},
-		"fifteen 500s":                    {100, 15, status500, 0},
-		"sixteen 500s":                    {100, 16, status500, 4 * time.Minute},
-		"one 429":                         {0, 1, capacity, forever},
-		"a dial that has worked before":   {1, 1, noDial, forever},
-		"a dial that has not worked once": {0, 1, noDial, 0},
+		"one call":     {1, status503, 15 * time.Second},
+		"two":          {2, status503, time.Minute},
+		"three":        {3, status503, 4 * time.Minute},
+		"one 429":      {1, capacity, 15 * time.Second},
+		"one 500":      {1, status500, 2 * time.Second},
+		"five 500s":    {5, status500, 32 * time.Second},
+		"sixteen 500s": {16, status500, 4 * time.Minute},
 	} {
 		t.Run(name, func(t *testing.T) {
 			b := &trial{now: start}
-			for range c.served {
-				b.serve()
-			}
-			h := b.failCalls(c.failed, c.failure).History
+			b.serve()
+			h := b.failCalls(c.calls, c.failure).History
 			b.pass(c.doubt * 99 / 100)
-			assert.Equal(t, c.doubt > 0, b.fail(h, c.failure).MayBeDown)
+			assert.True(t, b.fail(h, c.failure).MayBeDown)
 			b.pass(c.doubt / 50)
-			assert.Equal(t, c.doubt == forever, b.fail(h, c.failure).MayBeDown)
+			assert.False(t, b.fail(h, c.failure).MayBeDown)
 		})
 	}
-}
-
-func TestBadLuckGrowsWithTheFailuresOfCallsThatAreServed(t *testing.T) {
-	for failures, want := range map[int]int{0: 0, 1: 15, 4: 47, 1000: 98} {
+	t.Run("four", func(t *testing.T) {
 		b := &trial{now: start}
-		for range 100 {
-			b.Served(b.send(History{Failures: failures}))
+		h := b.failCalls(4, status503).History
+		for range 60 {
+			b.pass(time.Minute)
+			require.True(t, b.fail(h, status503).MayBeDown)
 		}
-		assert.Equal(t, want, b.failCalls(1, status503).BadLuck, "after %d failures each", failures)
-	}
+	})
 }
 
-func TestFailuresInAnOutageAreForgiven(t *testing.T) {
-	b := &trial{now: start}
-	h := b.failCalls(12, status503).History
-	for range 5 {
-		b.waitOut()
-		h = b.fail(h, status503).History
+func TestAServerIsFlakyForAMinuteAfterARetryHasWorked(t *testing.T) {
+	for name, c := range map[string]struct {
+		retried, failure Failure
+		after            time.Duration
+		flaky            bool
+	}{
+		"a 503":                     {status503, status503, 59 * time.Second, true},
+		"a minute later":            {status503, status503, time.Minute, false},
+		"a 500 after a 500":         {status500, status500, 0, true},
+		"a 500 after a 503":         {status503, status500, 0, false},
+		"a 503 after no capacity":   {capacity, status503, 0, true},
+		"a 503 after a spent quota": {spent, status503, 0, false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := &trial{now: start}
+			b.serveOnARetry(c.retried)
+			b.pass(c.after)
+			assert.Equal(t, c.flaky, b.failCalls(1, c.failure).Flaky)
+		})
 	}
-	require.Equal(t, 6, h.Failures)
-	b.waitOut()
-	b.serve()
-	assert.Equal(t, 1, b.fail(h, status503).Failures)
 }
 
 func TestABreakerSurvivesAStore(t *testing.T) {
@@ -175,14 +186,4 @@ func TestABreakerSurvivesAStore(t *testing.T) {
 	var read Breaker
 	require.NoError(t, json.Unmarshal(data, &read))
 	assert.Equal(t, b.Breaker, read)
-}
-
-func TestOtherFlakinessDoesNotExcuseA500(t *testing.T) {
-	b := &trial{now: start}
-	for range 100 {
-		b.Served(b.send(History{Failures: 4}))
-	}
-	finding := b.fail(History{Failures: 7}, status500)
-	assert.Equal(t, 1, finding.Suspect)
-	assert.Zero(t, finding.BadLuck)
 }

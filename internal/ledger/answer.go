@@ -62,17 +62,17 @@ func (o Outcome) Accepted() bool { return o == Served || o == Streaming }
 type Answer struct {
 	Outcome    Outcome
 	Readings   []Reading
-	Spent      int               // if Limited, the index of the reading that the 429 is for, or -1
-	Cost       int64             // if Served, its tokens, as far as is known before the body is read
-	RetryAfter time.Duration     // zero if absent
-	Date       time.Time         // the server's clock; zero if absent
-	Suspicion  breaker.Suspicion // of the input, if it is a failure
-	Text       string            // a failure's status and limit, for refusals to quote
+	Spent      int           // if Limited, the index of the reading that the 429 is for, or -1
+	Cost       int64         // if Served, its tokens, as far as is known before the body is read
+	RetryAfter time.Duration // zero if absent
+	Date       time.Time     // the server's clock; zero if absent
+	Kind       breaker.Kind  // if it is a failure
+	Text       string        // a failure's status and limit, for refusals to quote
 }
 
-// failure is the answer as a breaker sees it. Its cause is empty unless the server has turned the attempt away.
-func (answer Answer) failure() breaker.Failure {
-	f := breaker.Failure{Suspicion: answer.Suspicion, RetryAfter: answer.RetryAfter, Closed: answer.Outcome == Closed, Text: answer.Text}
+// Failure is the answer as a breaker sees it. Its cause is empty unless the server has turned the attempt away.
+func (answer Answer) Failure() breaker.Failure {
+	f := breaker.Failure{Kind: answer.Kind, RetryAfter: answer.RetryAfter, Closed: answer.Outcome == Closed, Text: answer.Text}
 	switch answer.Outcome {
 	case Limited, Closed:
 		f.Cause = breaker.QuotaSpent

@@ -53,15 +53,6 @@ func (a Attempt) uncounted() int64 {
 	return a.Cost
 }
 
-// tooLargeFor reports whether answer is a 429 because the prompt exceeds the whole limit, and not because the quota is spent.
-func (a Attempt) tooLargeFor(answer Answer) bool {
-	if answer.Outcome != Limited || answer.Spent < 0 || answer.Spent >= len(answer.Readings) {
-		return false
-	}
-	r := answer.Readings[answer.Spent]
-	return a.exceeds(r.Resource, float64(r.Limit))
-}
-
 // A Shortfall is what was left of a resource when the server refused a call, which must
 // therefore need more than that. The zero value means that the call has not been refused.
 type Shortfall struct {

@@ -125,16 +125,13 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	if answer.Outcome != Streaming {
 		l.Load.Uncounted -= a.uncounted()
 	}
-	if a.tooLargeFor(answer) {
-		answer.Outcome, answer.RetryAfter = Unrelated, 0 // no reason to pause the others
-	}
 	if l.isStray(answer) {
 		answer.Outcome = Busy
 	}
 	l.Predictor.observe(now, a, answer, l.Load, &l.Breaker)
-	switch failure := answer.failure(); {
+	switch failure := answer.Failure(); {
 	case answer.Outcome.Accepted():
-		l.Breaker.Served(a.Attempt)
+		l.Breaker.Served(now, a.Attempt)
 	case failure.Cause == "":
 		l.Breaker.Ignored(a.Attempt)
 	default:
@@ -147,11 +144,6 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 func (l *Ledger) isStray(answer Answer) bool {
 	return answer.Outcome == Limited && answer.namesNothing() && l.Predictor.knowsRequestLimit() &&
 		l.Breaker.Strikes == 0 && l.Breaker.Run.Failures < 2
-}
-
-// Judge says whose fault the failure of a seems to be. Call it after Observe.
-func (l *Ledger) Judge(now time.Time, a Attempt, answer Answer) breaker.Finding {
-	return l.Breaker.Judge(now, a.Attempt, answer.failure(), l.Load.Unanswered > 0)
 }
 
 // Settle ends a, which got answer and cost tokens.

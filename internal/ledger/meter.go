@@ -101,7 +101,7 @@ func (m *meter) windowsUnread(now time.Time) int { return int(now.Sub(m.ReadAt) 
 
 // weighs reports whether a waits for this limit. An attempt that would not fit even
 // an empty window does not wait: it is sent at once, and its caller gets the server's 429.
-func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.exceeds(m.Resource, m.Limit) }
+func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.Exceeds(m.Resource, m.Limit) }
 
 // mayCountOnArrival reports whether the calls in flight may have taken their tokens already.
 func (m *meter) mayCountOnArrival() bool { return m.OnArrival || m.Counter.IsBucket() }

@@ -115,7 +115,7 @@ func (e Estimate) Most() int64 {
 	return max(e.Cost, e.Prompt+int64(marginSigmas*float64(e.Spread)))
 }
 
-// exceeds reports whether no wait is likely to make room for the prompt.
-func (e Estimate) exceeds(resource string, limit float64) bool {
+// Exceeds reports whether no wait is likely to make room for the prompt.
+func (e Estimate) Exceeds(resource string, limit float64) bool {
 	return resource == Tokens && e.leastPrompt() > limit
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
+	"github.com/mistralrate/mistralrate/internal/ranked"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
@@ -26,7 +27,6 @@ type gate struct {
 	yardstick yardstick
 	queue     queue
 	holds     holds
-	pause     pauseSeen
 	movedAt   time.Time // when the queue last admitted an attempt
 	heldAt    time.Time // and one that had waited for a limit
 	endedAt   time.Time // when an attempt last ended
@@ -35,6 +35,12 @@ type gate struct {
 	totals    Totals
 
 	throughput throughput
+
+	movers       movers
+	untried      lines[string]                       // by route
+	byLastMoment ranked.Heap[time.Duration, *waiter] // those whose wait is bounded, on the registry's clock
+	lastFailure  lastFailure
+	answered     bool // the host has answered a call of this quota
 }
 
 // Head implements [replica.Line].
@@ -91,6 +97,7 @@ func (g *gate) join(w *waiter) {
 		}
 	}
 	g.queue.push(w)
+	g.indexLocked(w)
 	w.flow.letPass(w.flow.head())
 	if g.head() != led {
 		g.keeper.Serve()
@@ -101,6 +108,7 @@ func (g *gate) join(w *waiter) {
 func (g *gate) finish(w *waiter, err error) {
 	w.err, w.left = err, time.Now()
 	w.flow.tenant.Waits++
+	g.unindexLocked(w)
 	if w.limit = g.holds.longest(w.joined, w.left); w.limit != "" {
 		g.totals.Waited += w.left.Sub(w.joined)
 		w.flow.tenant.Waited += w.left.Sub(w.joined)
@@ -142,7 +150,7 @@ func (g *gate) update(change func()) {
 	g.Lock()
 	change()
 	g.keeper.Serve()
-	g.tellOfPause()
+	g.tellOfPauseLocked()
 	g.Unlock()
 	g.announce()
 }

@@ -3,6 +3,7 @@ package quota
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/breaker"
@@ -10,60 +11,122 @@ import (
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// A Lease is one attempt's hold on its quota, from the queue to its end.
-// After a successful Acquire, call Observe once and then Settle once.
+// A Lease is one attempt's share of its quota, from the queue to its end.
+// After a successful Acquire, call Observe and then Settle. A second call of either does nothing.
+//
+// Announce, Observe and Settle run the user's hook and logger last, so a panic there loses nothing.
 type Lease struct {
 	waiter
-	answer ledger.Answer
+	answer   ledger.Answer
+	observed atomic.Bool
+	settled  atomic.Bool
 }
 
 // Estimate is what the lease has reserved.
 func (l *Lease) Estimate() ledger.Estimate { return l.attempt.Estimate }
 
+// Announce tells the registry's hook what the admission has changed.
+func (l *Lease) Announce() { l.gate.announce() }
+
 // An Outlook is what a quota makes of a failed attempt, and what a resend would meet.
 type Outlook struct {
 	breaker.Finding
+	Down   bool          // the quota is paused for an outage, or for 429s that last
 	Wait   time.Duration // the least that it would queue
-	GiveUp time.Time     // when the call will have been turned away for too long; zero if all is well
+	GiveUp time.Time     // when it is too late to send the call again, if nothing is served; zero if all is well
+}
+
+// A Contact says whether an attempt reached its host. The zero value tells nothing.
+type Contact struct {
+	Answered bool  // a response came, with whatever status
+	Err      error // or else why the host was not reached
 }
 
 // Observe teaches the quota from the start of the response, and returns the outlook if that is a failure.
 // A negative cost is estimated afresh, since others' answers may have taught much during its flight.
-func (l *Lease) Observe(a ledger.Answer) (o Outlook) {
+func (l *Lease) Observe(a ledger.Answer, c Contact) Outlook {
+	var outlook Outlook
+	if l.observed.Swap(true) {
+		return outlook
+	}
 	g := l.gate
 	g.update(func() {
 		if a.Cost < 0 {
 			a.Cost = g.estimator.Estimate(l.call.Size).Cost
 		}
 		l.answer = a
-		if g.keeper.Observe(l.attempt, a); !a.Outcome.Accepted() {
-			v := g.keeper.View()
-			o = Outlook{v.Ledger.Judge(v.Now, l.attempt, a), g.forecast(l.attempt, ledger.Backlog{}).Wait, g.giveUpAt(v, l.call)}
+		g.keeper.Observe(l.attempt, a)
+		if c.Answered {
+			g.noteAnswerLocked()
+		}
+		if a.Failure().Cause != "" {
+			g.lastFailure = lastFailure{route: l.call.Route, err: c.Err}
+		}
+		if !a.Outcome.Accepted() {
+			outlook = l.outlookLocked()
 		}
 	})
+	return outlook
+}
+
+func (l *Lease) outlookLocked() Outlook {
+	g := l.gate
+	v := g.keeper.View()
+	b := &v.Ledger.Breaker
+	o := Outlook{
+		Finding: b.Judge(v.Now, g.policy.Backoff, l.attempt.Attempt, l.answer.Failure()),
+		Down:    b.Down(v.Now),
+		Wait:    g.forecast(l.attempt, ledger.Backlog{}).Wait,
+	}
+	if left, failing := g.outageLeftLocked(l.call.Began, o.History); failing {
+		nextTakes := max(0, b.Run.FailsUntil().Sub(v.Now))
+		o.GiveUp = time.Now().Add(left - nextTakes)
+	}
 	return o
 }
 
 // Settle frees the lease and charges what the attempt cost. The usage is zero if none was reported.
 func (l *Lease) Settle(tokens int64, u estimate.Usage) {
+	if l.settled.Swap(true) {
+		return
+	}
 	g := l.gate
-	g.update(func() {
-		now, reported := time.Now(), u != estimate.Usage{}
-		if reported {
-			g.estimator.Learn(l.call.Size, u)
-		}
-		switch {
-		case !reported && l.limit != "" && errors.Is(l.ctx.Err(), context.Canceled):
-			g.patience.hungUp(now, now.Sub(l.call.Began))
-		case l.answer.Outcome.Accepted():
-			g.patience.served(now.Sub(l.left))
-		}
-		g.queue.ended(&l.waiter, g.yardstick.measure(l.answer, tokens, now.Sub(l.left)))
-		g.inFlight, g.endedAt = g.inFlight-1, now
-		g.totals.Tokens += tokens
-		l.flow.tenant.Tokens += tokens
-		g.keeper.Settle(l.attempt, l.answer, tokens)
-	})
+	defer g.registry.unpin(g)
+	g.update(func() { l.settleLocked(tokens, u) })
+}
+
+func (l *Lease) settleLocked(tokens int64, u estimate.Usage) {
+	g := l.gate
+	now := time.Now()
+	took := now.Sub(l.left)
+
+	reported := u != estimate.Usage{}
+	if reported {
+		g.estimator.Learn(l.call.Size, u)
+	}
+	hungUp := !reported && l.limit != "" && errors.Is(l.ctx.Err(), context.Canceled)
+	if hungUp {
+		g.patience.hungUp(now, now.Sub(l.call.Began))
+	} else if l.answer.Outcome.Accepted() {
+		g.patience.served(took)
+	}
+	g.queue.ended(&l.waiter, g.yardstick.measure(l.answer, tokens, took))
+	g.inFlight--
+	g.endedAt = now
+	g.totals.Tokens += tokens
+	l.flow.tenant.Tokens += tokens
+	g.keeper.Settle(l.attempt, l.answer, tokens)
+}
+
+// Release gives up a place in the queue, or an admission that will not be used.
+func (l *Lease) Release() {
+	g := l.gate
+	if g == nil {
+		return
+	}
+	g.Lock()
+	g.withdraw(&l.waiter)
+	g.Unlock()
 	g.registry.unpin(g)
 }
 

@@ -38,7 +38,7 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 
 // affordableWait is how long a call with that timeout can spend in the queue, if there is a bound.
 func (w *waiter) affordableWait(timeout time.Duration) (wait time.Duration, bounded bool) {
-	longest := w.gate.registry.MaxWait
+	longest := w.call.MaxWait
 	if timeout == 0 {
 		return longest, longest > 0
 	}

@@ -5,36 +5,117 @@ import (
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/breaker"
+	"github.com/mistralrate/mistralrate/internal/ranked"
 )
 
-// This file holds what the queue does about failures.
+// This file holds what the queue does about failures: who hears of a pause, and who goes next.
+
+// indexed is a waiter's places in its gate's indexes. A place is zero if it is not in that one.
+type indexed struct {
+	amongMovers  *list.Element
+	amongUntried *list.Element
+	amongBounded ranked.Slot[time.Duration, *waiter]
+	moving       bool // it has been first among the movers, and goes on looking even if a resend has passed it
+}
+
+// indexLocked adds w, which has joined the queue, to the indexes that it belongs in.
+func (g *gate) indexLocked(w *waiter) {
+	if w.movable {
+		w.amongMovers = g.movers.add(w)
+	}
+	if w.untried() {
+		w.amongUntried = g.untried.add(w.call.Route, w)
+	}
+	if last := earliest(w.deadline(), w.waitEnd()); !last.IsZero() {
+		g.byLastMoment.Set(&w.amongBounded, w, last.Sub(g.registry.began))
+	}
+}
+
+func (g *gate) unindexLocked(w *waiter) {
+	if w.amongMovers != nil {
+		g.movers.remove(w, w.amongMovers)
+	}
+	if w.amongUntried != nil {
+		g.untried.remove(w.call.Route, w.amongUntried)
+	}
+	g.byLastMoment.Remove(&w.amongBounded)
+	w.indexed = indexed{}
+}
+
+// tellOfPauseLocked wakes the waiters to whom a change in the breaker matters: those
+// who should look for another model, and those who cannot outlast the pause.
+func (g *gate) tellOfPauseLocked() {
+	g.wakeMoversLocked()
+	if g.byLastMoment.Len() == 0 {
+		return
+	}
+	v := g.keeper.View()
+	pauseEnd := time.Since(g.registry.began) + max(0, v.Ledger.Breaker.Until.Sub(v.Now))
+	for g.byLastMoment.Len() > 0 {
+		soonest := g.byLastMoment.First()
+		if soonest.Rank >= pauseEnd {
+			return
+		}
+		soonest.Thing.wake()
+		g.byLastMoment.Remove(soonest)
+	}
+}
+
+// untried reports whether the server has not yet failed w's call on this quota.
+func (w *waiter) untried() bool { return w.history.ServerErrors == 0 }
 
 // probe returns the waiter who should test a failing server, or nil if the head will do.
-// A call that has failed may hold a bad input, and so may a row of new ones.
-// So the probe is an untried call, from each end of the queue by turns.
+//
+// A call that has failed may hold a bad input, so may a row of new ones, and a route
+// may fail by itself. So the probe is an untried call: to another route than the one that
+// failed last if there is such a call, and otherwise from each end of the queue by turns.
 func (g *gate) probe() *waiter {
 	v := g.keeper.View()
 	b := &v.Ledger.Breaker
 	if !b.Failing(v.Now) || b.State(v.Now) != breaker.Probing {
 		return nil
 	}
+	if w := g.untriedOnAnotherRouteLocked(); w != nil {
+		return w
+	}
+	newest := g.queue.sends%2 == 1
 	for f := range g.queue.firstFlows {
-		if probe := f.untried(g.queue.sends%2 == 1); probe != nil {
-			return probe
+		if w := f.untried(newest); w != nil {
+			return w
 		}
 	}
 	return nil
 }
 
+// untriedOnAnotherRouteLocked returns the oldest untried call whose route did not fail last, or nil.
+func (g *gate) untriedOnAnotherRouteLocked() *waiter {
+	if g.lastFailure.route == "" {
+		return nil
+	}
+	var oldest *waiter
+	for route := range g.untried {
+		if route == g.lastFailure.route {
+			continue
+		}
+		w := g.untried.first(route)
+		if oldest == nil || w.joined.Before(oldest.joined) {
+			oldest = w
+		}
+	}
+	return oldest
+}
+
 // untried returns the oldest or the newest call that has not yet failed here, or nil.
 func (f *flow) untried(newest bool) *waiter {
-	first, step := (*list.List).Front, (*list.Element).Next
+	first := (*list.List).Front
+	step := (*list.Element).Next
 	if newest {
-		first, step = (*list.List).Back, (*list.Element).Prev
+		first = (*list.List).Back
+		step = (*list.Element).Prev
 	}
 	for _, l := range [...]*list.List{&f.arrived, &f.aside} {
 		for e := first(l); e != nil; e = step(e) {
-			if w := waiterAt(e); w.history.Failures == 0 {
+			if w := waiterAt(e); w.untried() {
 				return w
 			}
 		}
@@ -46,33 +127,11 @@ func (f *flow) untried(newest bool) *waiter {
 // other failures of its own, it goes to the back, or bad inputs would take the quota from good ones.
 func (w *waiter) keepsTurn() bool {
 	h := &w.history
-	return w.call.Resend && h.Limited < 2 && h.Suspect == 0 && (h.Failures < 2 || h.InOutage)
-}
-
-// pauseSeen is the breaker as the waiters last knew it.
-type pauseSeen struct {
-	began   time.Time
-	failing bool
-}
-
-// tellOfPause wakes the waiters to whom a change in the breaker matters:
-// those with another model to go to, and those who cannot outlast a new pause.
-func (g *gate) tellOfPause() {
-	if g.queue.len == 0 {
-		g.pause = pauseSeen{}
-		return
+	if !w.call.Resend || h.ByKind[breaker.Status500] > 0 {
+		return false
 	}
-	v := g.keeper.View()
-	b := &v.Ledger.Breaker
-	if b.Began.Equal(g.pause.began) && b.Failing(v.Now) == g.pause.failing {
-		return
+	if h.InOutage {
+		return true
 	}
-	flipped := b.Failing(v.Now) != g.pause.failing
-	g.pause = pauseSeen{b.Began, b.Failing(v.Now)}
-	end := time.Now().Add(b.Until.Sub(v.Now))
-	for w := range g.queue.all {
-		if last := earliest(earliest(w.deadline(), w.waitEnd()), g.giveUpAt(v, w.call)); flipped && w.movable || !last.IsZero() && last.Before(end) {
-			w.wake()
-		}
-	}
+	return h.ServerErrors < 2 && h.ByKind[breaker.Status429] < 2
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
@@ -15,8 +14,8 @@ type RefusalError struct {
 	Reason ledger.Reason
 	Wait   time.Duration // the least that it would have had to wait; zero if unknown
 	Limit  string        // that holds the queue, if one does
-	Answer string        // the server's last, if the quota is paused
-	Cause  error         // the store's error, for StoreDown
+	Answer string        // the server's last, if the quota is paused or in an outage
+	Cause  error         // the store's error for StoreDown, or the base's for LongOutage
 }
 
 func (r *RefusalError) Error() string { return fmt.Sprintf("%s: wait %v", r.Reason, r.Wait) }
@@ -27,8 +26,12 @@ func (g *gate) refusal(d ledger.Decision) *RefusalError {
 		return r
 	}
 	r.Limit = cmp.Or(d.Limit, g.holds.current())
-	if b := &g.keeper.View().Ledger.Breaker; b.Strikes > 0 {
+	b := &g.keeper.View().Ledger.Breaker
+	if b.Strikes > 0 || d.Refusal == ledger.LongOutage {
 		r.Answer = b.Run.Answer
+	}
+	if d.Refusal == ledger.LongOutage {
+		r.Cause = g.lastFailure.err
 	}
 	return r
 }
@@ -60,42 +63,69 @@ func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
 	return nil
 }
 
+// recheckLocked takes w out of the queue if it should wait no longer.
+func (g *gate) recheckLocked(w *waiter) {
+	if err := g.check(w); err != nil {
+		g.finish(w, err)
+		g.keeper.Serve()
+	}
+}
+
+// nextCheckLocked is when time alone could next make check refuse w.
+func (g *gate) nextCheckLocked(w *waiter) time.Time {
+	return earliest(earliest(w.waitEnd(), w.call.Timeout), g.nextOutageCheckLocked(w))
+}
+
 // check returns an error if w, which is queued, should wait no longer.
 func (g *gate) check(w *waiter) error {
 	d := g.forecast(w.Attempt(), ledger.Backlog{})
-	v, now := g.keeper.View(), time.Now()
-	switch {
-	case d.Refusal != "":
-	case reached(now, w.waitEnd()):
-		d.Refusal = ledger.WaitTooLong
-	case reached(now, w.call.Timeout):
-		d.Refusal = ledger.Deadline
-	case v.Ledger.Breaker.State(v.Now) != breaker.Serving && d.Wait > 0 && reached(now.Add(d.Wait-1), g.giveUpAt(v, w.call)):
-		d.Refusal = ledger.LongOutage
+	if d.Refusal == "" {
+		d.Refusal = g.timeIsUpLocked(w, d.Wait)
 	}
 	return g.checkWait(w, d)
 }
 
+// timeIsUpLocked returns the bound that w has reached, if any. The wait is the least that it would still queue.
+func (g *gate) timeIsUpLocked(w *waiter, wait time.Duration) ledger.Reason {
+	now := time.Now()
+	switch {
+	case reached(now, w.waitEnd()):
+		return ledger.WaitTooLong
+	case reached(now, w.call.Timeout):
+		return ledger.Deadline
+	case g.outlastsLocked(w, wait):
+		return ledger.LongOutage
+	}
+	return ""
+}
+
 // checkWait returns an error if w should not wait for as long as d forecasts.
 func (g *gate) checkWait(w *waiter, d ledger.Decision) error {
-	now := time.Now()
-	late := d.Wait > 0 && reached(now.Add(d.Wait), w.deadline())
-	tooLong := d.Wait > 0 && reached(now.Add(d.Wait-1), w.waitEnd())
-	switch {
-	case d.Refusal != "":
-	case late && (tooLong || g.mayRefuseEarly(now, w)):
-		d.Refusal = ledger.Deadline
-	case tooLong:
-		d.Refusal = ledger.WaitTooLong
-	case late && w.late == nil:
-		d.Refusal = ledger.Deadline
-		w.late = g.refusal(d)
-		w.wake()
-		return nil
-	default:
+	if d.Refusal != "" {
+		return g.refusal(d)
+	}
+	if d.Wait <= 0 {
 		return nil
 	}
-	return g.refusal(d)
+	now := time.Now()
+	late := reached(now.Add(d.Wait), w.deadline())
+	tooLong := w.call.MaxWait > 0 && now.Add(d.Wait).After(w.waitEnd())
+	if !late && !tooLong {
+		return nil
+	}
+	if !late {
+		d.Refusal = ledger.WaitTooLong
+		return g.refusal(d)
+	}
+	d.Refusal = ledger.Deadline
+	if tooLong || g.mayRefuseEarly(now, w) {
+		return g.refusal(d)
+	}
+	if w.late == nil {
+		w.late = g.refusal(d)
+		w.wake()
+	}
+	return nil
 }
 
 // mayRefuseEarly reports whether w, which will miss its deadline, may be told so now.
@@ -107,22 +137,15 @@ func (g *gate) mayRefuseEarly(now time.Time, w *waiter) bool {
 	return alone
 }
 
-// giveUpAt is when the server will have turned everything away for too long
-// while c waited. It is zero if the last news was good.
-func (g *gate) giveUpAt(v replica.View, c Call) time.Time {
-	since := v.Ledger.Breaker.Run.Since
-	if since.IsZero() {
-		return time.Time{}
-	}
-	return time.Now().Add(g.registry.MaxOutage - min(v.Now.Sub(since), time.Since(c.Began)))
-}
-
 // reached reports whether t has come by now. A zero t never does.
 func reached(now, t time.Time) bool { return !t.IsZero() && !now.Before(t) }
 
 // earliest takes a zero time for never.
 func earliest(a, b time.Time) time.Time {
-	if a.IsZero() || !b.IsZero() && b.Before(a) {
+	if a.IsZero() {
+		return b
+	}
+	if !b.IsZero() && b.Before(a) {
 		return b
 	}
 	return a

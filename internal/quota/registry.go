@@ -16,6 +16,7 @@ import (
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/ranked"
+	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
@@ -40,10 +41,9 @@ func (k Key) digest() digest {
 // Config is what a Registry is built from.
 type Config struct {
 	replica.Config
-	Policy    func(model string) ledger.Policy
-	MaxQueue  int           // attempts waiting for one quota
-	MaxWait   time.Duration // zero for none
-	MaxOutage time.Duration // for which a call waits on a server that turns everything away
+	Policy   func(model string) ledger.Policy
+	MaxQueue int // attempts waiting for one quota
+	Outage   Outage
 
 	Threshold float64
 	Notify    func(Notice) // may be nil; never called under a lock
@@ -56,6 +56,7 @@ type Registry struct {
 	replica       *replica.Replica
 	budgetNoticed noticed
 	turns         *estimate.Turns
+	answered      *recent.Map[string, bool] // by host
 
 	mu    sync.Mutex
 	gates map[Key]*gate
@@ -66,11 +67,12 @@ type Registry struct {
 // NewRegistry returns an empty registry.
 func NewRegistry(c Config) *Registry {
 	return &Registry{
-		Config:  c,
-		began:   time.Now(),
-		replica: replica.New(c.Config),
-		gates:   map[Key]*gate{},
-		turns:   estimate.NewTurns(),
+		Config:   c,
+		began:    time.Now(),
+		replica:  replica.New(c.Config),
+		gates:    map[Key]*gate{},
+		turns:    estimate.NewTurns(),
+		answered: recent.New[string, bool](maxHosts),
 	}
 }
 

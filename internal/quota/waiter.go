@@ -30,6 +30,8 @@ type waiter struct {
 	passed      int           // by others in its flow
 	late        *RefusalError // it is expected to miss its deadline, and hears this if it does
 
+	indexed
+
 	// Set when it leaves.
 	left    time.Time
 	attempt ledger.Attempt
@@ -67,7 +69,7 @@ func (w *waiter) timeout() time.Duration {
 
 // waitEnd is the end of the longest wait, or zero.
 func (w *waiter) waitEnd() time.Time {
-	if longest := w.gate.registry.MaxWait; longest > 0 {
+	if longest := w.call.MaxWait; longest > 0 {
 		return w.call.Joined.Add(longest)
 	}
 	return time.Time{}
@@ -131,7 +133,7 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 		w.flow.backlog.noteWait(w.left)
 	}
 	g.countSent(w, 1)
-	g.tellOfPause()
+	g.tellOfPauseLocked()
 	return true
 }
 
@@ -146,7 +148,7 @@ func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
 	default:
 		g.holds.note(time.Now(), d.Limit)
 		g.yardstick.heldBy(time.Now(), d.Resource)
-		g.tellOfPause()
+		g.tellOfPauseLocked()
 		if err := g.check(w); err != nil {
 			g.finish(w, err)
 			return false

@@ -18,7 +18,6 @@ const (
 type Failure struct {
 	Status int   // the response's, or the one that the body of a 200 names
 	Err    error // in place of a status, why a 200 brought no content
-	Note   any   // what one layer has to tell the next of it, in a type that this package cannot know
 
 	object []byte // the error that a 200 holds
 	body   *Body
