@@ -66,7 +66,7 @@ x-ratelimit-renewalperiod-tokens: 60
 		both(20) + "x-ratelimit-type: Requests": {requests},
 		both(20) + "x-ratelimit-type: Unheard":  nil,
 		both(-250):                              {requests, {Resource: "tokens", Window: time.Minute, Limit: 500, Overdraft: 250, FullIn: 90 * time.Second}},
-		both(500):                               {requests},
+		both(500):                               {requests, tokens(500)},
 		both(500) + "x-ratelimit-type: Tokens":  {tokens(500)},
 		both(20) + "x-ratelimit-limit-req-minute: 5\nx-ratelimit-remaining-req-minute: 4": {
 			{Resource: "requests", Window: time.Minute, Limit: 5, Remaining: 4}, tokens(20),

@@ -77,10 +77,14 @@ func TestWhatIsRetried(t *testing.T) {
 	}
 }
 
-func TestAPromptFarAboveTheLimitIsNotRetried(t *testing.T) {
-	base := script(step{status: 429, headers: pair("tokens-minute", 1000, 971)})
-	assert.Equal(t, 429, do(mistralrate.NewTransport(base), post(t.Context(), chatURL, chatBody("m", strings.Repeat("word ", 4000)))).status)
-	assert.Len(t, base.sent(), 1)
+func TestAPromptFarAboveTheLimitIsNotRetriedAndPausesNobody(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := script(step{status: 429, headers: pair("tokens-minute", 1000, 971)}, step{})
+		transport := mistralrate.NewTransport(base)
+		assert.Equal(t, 429, do(transport, say(t.Context(), strings.Repeat("word ", 4000))).status)
+		burst(t, transport, 1)
+		assert.Equal(t, []time.Duration{0, 0}, base.sent())
+	})
 }
 
 func TestBackoffDoublesWithJitter(t *testing.T) {

@@ -35,6 +35,8 @@ type Evidence struct {
 	RetryWorkedAt time.Time `json:"retry_worked_at,omitzero"`
 	// RetryOf500WorkedAt is when that last happened after a 500.
 	RetryOf500WorkedAt time.Time `json:"retry_of_500_worked_at,omitzero"`
+
+	earlierAverages
 }
 
 // A History is what a call's earlier attempts have met on one quota. It is zero for a first attempt.

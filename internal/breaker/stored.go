@@ -5,9 +5,18 @@ import (
 	"time"
 )
 
-// This file lets a breaker share a store with earlier releases, which could pause retries alone.
+// This file lets a breaker share a store with earlier releases.
 
-// UnmarshalJSON reads a pause of retries as a pause of every attempt.
+// earlierAverages are what release 917d313 counts attempts by. They are kept
+// as they are read, so that its replicas still have them in a rolling upgrade.
+type earlierAverages struct {
+	Retries float64 `json:"retries,omitempty"`
+	Suspect float64 `json:"suspect,omitempty"`
+	Calls   float64 `json:"calls,omitempty"`
+	Failed  float64 `json:"failed,omitempty"`
+}
+
+// UnmarshalJSON reads a pause of retries alone, which release 998f5a3 could store, as a pause of every attempt.
 func (b *Breaker) UnmarshalJSON(data []byte) error {
 	type fields Breaker
 	stored := struct {

@@ -108,11 +108,11 @@ func TestCallsInFlightMustFitWhenTheyEnd(t *testing.T) {
 	}
 }
 
-func TestAPromptBeyondTheLimitHoldsNothingAndPausesNobody(t *testing.T) {
+func TestAPromptBeyondTheLimitHoldsNothing(t *testing.T) {
 	l := spent(2)
 	giant := l.Admit(at(90), defaults, costs(200_000))
 	assert.True(t, l.Check(at(90), defaults, costs(10)).Goes())
-	l.Observe(at(90), defaults, giant, limitedBy(left(Tokens, limit, 30_000)))
+	l.Observe(at(90), defaults, giant, Answer{})
 	l.Settle(at(90), defaults, giant, Answer{}, 0)
 	assert.True(t, l.Check(at(90), defaults, costs(10)).Goes())
 	assert.Zero(t, l.Load)
