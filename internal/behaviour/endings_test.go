@@ -207,3 +207,17 @@ func TestAnAnswerThatTheBaseCannotInflateIsSentOnce(t *testing.T) {
 	require.ErrorContains(t, got.err, "gzip: invalid header")
 	assert.EqualValues(t, 1, attempts.Load())
 }
+
+// packets yields at most a packet's worth with each read.
+type packets struct{ io.Reader }
+
+func (r packets) Read(p []byte) (int, error) { return r.Reader.Read(p[:min(len(p), 1400)]) }
+
+// BenchmarkFirstEvent in package wire has the time.
+func TestALargeFirstEventIsNotCopiedAtEveryRead(t *testing.T) {
+	events := `data: {"text":"` + strings.Repeat("word ", 200_000) + `","usage":{"total_tokens":7}}` + "\n\n"
+	base, _ := firstThen(sse, io.NopCloser(packets{strings.NewReader(events)}), step{})
+	transport := mistralrate.NewTransport(base)
+	assertAllocatesLittle(t, func() { assert.Len(t, do(transport, chat(t.Context(), "m")).body, len(events)) })
+	assert.EqualValues(t, 7, transport.Stats().MonthTokens)
+}
