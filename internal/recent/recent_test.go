@@ -30,7 +30,7 @@ func TestAMemoKeepsTheResultsOfShortTexts(t *testing.T) {
 			return len(text)
 		})
 		for range 3 {
-			assert.Equal(t, len(text), length(text)) //nolint:testifylint // It is the memo that is tested.
+			assert.Equal(t, len(text), length(text))
 		}
 		assert.Equal(t, want, computed)
 	}

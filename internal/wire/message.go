@@ -49,7 +49,7 @@ func (c *content) readUnfinished() {
 	}
 	message := parseOutline(&c.message)
 	if usage := message.Get("usage"); gjson.Valid(usage.Raw) {
-		c.result.Usage.read(usage)
+		c.result.readUsage(usage)
 	}
 }
 
@@ -80,7 +80,7 @@ func (c *content) readMembers(message gjson.Result) (isError bool) {
 		case "choices":
 			value.ForEach(c.readChoice)
 		case "usage":
-			r.Usage.read(value)
+			r.readUsage(value)
 		case "usage_info":
 			r.Pages = count(value.Get("pages_processed"))
 		case "object":

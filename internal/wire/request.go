@@ -112,7 +112,8 @@ func mayBeDuplex(req *http.Request, to target) bool {
 	}
 	// A path that only resembles one of Mistral's needs the kind of body that Mistral takes as well.
 	contentType := headerValue(req.Header, "Content-Type")
-	return to.Name == otherRoute || !(isForm(contentType) || hasPrefixFold(contentType, "application/json"))
+	takenByMistral := isForm(contentType) || hasPrefixFold(contentType, "application/json")
+	return to.Name == otherRoute || !takenByMistral
 }
 
 // identify decides what runs, from URL and body together.

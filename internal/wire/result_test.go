@@ -1,3 +1,4 @@
+//nolint:bodyclose // The bodies are in memory.
 package wire
 
 import (

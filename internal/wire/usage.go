@@ -32,8 +32,8 @@ func (u Usage) Cost(route Route) int64 {
 	return max(0, total-u.Cached-u.Audio)
 }
 
-// read takes an answer's "usage" object. One that counts no tokens leaves them as they were.
-func (u *Usage) read(object gjson.Result) {
+// readUsage takes an answer's "usage" object. One that counts no tokens leaves them as they were.
+func (u *Usage) readUsage(object gjson.Result) {
 	next := Usage{Pages: u.Pages, AudioSeconds: u.AudioSeconds}
 	object.ForEach(next.readMember)
 	if next.Reported {
