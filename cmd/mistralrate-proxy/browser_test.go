@@ -218,7 +218,8 @@ func testAnotherOrigin(t *testing.T, b browser) {
 		"-requests-per-second", "0.001", "-max-wait", "1s").url
 	b.do(t, "goto "+site)
 	call := `eval fetch("` + proxy + chatPath + `", {method: "POST", body: ` + strconv.Quote(chatBody) + `,
-		headers: {"Authorization": "Bearer key", "Content-Type": "application/json", "Mistralrate-Priority": "high"}})
+		headers: {"Authorization": "Bearer key", "Content-Type": "application/json", "Mistralrate-Priority": "high",
+			"Mistralrate-Max-Retries": "1", "Mistralrate-Max-Wait": "1"}})
 		.then(async (r) => [r.status, r.headers.get("Retry-After"), (await r.json()).error?.code])`
 	assert.JSONEq(t, `[200,null,null]`, b.do(t, call))
 	assert.JSONEq(t, `[429,"60","wait_too_long"]`, b.do(t, call))

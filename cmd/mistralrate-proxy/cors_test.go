@@ -29,7 +29,7 @@ func allowing(allows func(origin string) bool, api http.Handler) http.Handler {
 func preflight(t *testing.T, url, origin string) answer {
 	t.Helper()
 	return request(t.Context(), http.MethodOptions, url, nil,
-		"Origin", origin, "Access-Control-Request-Method", "POST", requestHeaders, "authorization,mistralrate-priority,mistralrate-tenant")
+		"Origin", origin, "Access-Control-Request-Method", "POST", requestHeaders, "authorization,mistralrate-priority,mistralrate-tenant,mistralrate-max-retries,mistralrate-max-wait")
 }
 
 func TestOwnErrorsGetTheUpstreamsLastCORSAnswer(t *testing.T) {
@@ -50,7 +50,8 @@ func TestOwnErrorsGetTheUpstreamsLastCORSAnswer(t *testing.T) {
 		return got.header.Get(allowOrigin)
 	}
 
-	assert.Equal(t, "authorization, content-type, Mistralrate-Priority, Mistralrate-Tenant", preflight(t, proxy+chatPath, friend).header.Get(allowHeaders))
+	assert.Equal(t, "authorization, content-type, Mistralrate-Priority, Mistralrate-Tenant, Mistralrate-Max-Retries, Mistralrate-Max-Wait",
+		preflight(t, proxy+chatPath, friend).header.Get(allowHeaders))
 	assert.Empty(t, preflight(t, proxy+chatPath, stranger).header.Get(allowHeaders))
 	require.Equal(t, []string{friend}, post(t.Context(), proxy, chatBody, "Origin", friend).header[allowOrigin])
 	assert.Equal(t, friend, refusalFor(friend))

@@ -60,6 +60,10 @@ var (
 		"use the proxy as the server's URL, not as an HTTP proxy")
 	errBadPriority = newError(http.StatusBadRequest, "bad_priority",
 		priorityHeader+" must be high, normal or low")
+	errBadMaxRetries = newError(http.StatusBadRequest, "bad_max_retries",
+		maxRetriesHeader+" must be a whole number from 0, such as 2")
+	errBadMaxWait = newError(http.StatusBadRequest, "bad_max_wait",
+		maxWaitHeader+" must be seconds or a duration from 0, such as 2.5 or 500ms")
 	errBadTenants = newError(http.StatusBadRequest, "bad_query",
 		"tenants must be a whole number, as in /stats?tenants=10")
 	errBadHost = newError(http.StatusForbidden, "bad_host",

@@ -31,6 +31,7 @@ To try it without a key, run mistralrate-proxy -demo.
 The proxy itself answers /healthz, /readyz, /metrics and /stats, which is a live
 page in a browser. The request header Mistralrate-Priority is high, normal or
 low, and Mistralrate-Tenant names the user whose fair share a call draws on.
+Mistralrate-Max-Retries and Mistralrate-Max-Wait lower those flags for one call.
 To export traces and metrics, set OTEL_EXPORTER_OTLP_ENDPOINT.
 
 Each flag can also come from the environment: -monthly-budget is
@@ -51,6 +52,7 @@ type config struct {
 	logFormat      string
 	logLevel       slog.Level
 	options        []mistralrate.Option
+	callCeilings   callCeilings
 	strayVariables []string // have the prefix, and match no flag
 
 	store         mistralrate.Store // nil for none
@@ -118,6 +120,7 @@ func parseFlags(args, environ []string, help io.Writer) (*config, error) {
 		transport.organization = cmp.Or(transport.organization, "demo")
 	}
 	c.options = transport.options()
+	c.callCeilings = transport.callCeilings
 	c.upstream, err = parseUpstream(a.upstream)
 	if err != nil {
 		return nil, err

@@ -28,7 +28,7 @@ func (h *handler) forward(w http.ResponseWriter, r *http.Request) {
 	defer c.log(h.logger, r)
 	r = r.WithContext(withCall(r.Context(), c))
 
-	ctx, badHeader := h.withCallSettings(r.Context(), r.Header)
+	ctx, badHeader := withCallSettings(r.Context(), r.Header, h.callCeilings)
 	if badHeader != nil {
 		h.reject(w, r, badHeader)
 		return

@@ -3,18 +3,22 @@ package main
 import (
 	"context"
 	"net/http"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/mistralrate/mistralrate"
 )
 
 // Callers send these headers to the proxy, which does not forward them.
 const (
-	priorityHeader = "Mistralrate-Priority"
-	tenantHeader   = "Mistralrate-Tenant"
+	priorityHeader   = "Mistralrate-Priority"
+	tenantHeader     = "Mistralrate-Tenant"
+	maxRetriesHeader = "Mistralrate-Max-Retries"
+	maxWaitHeader    = "Mistralrate-Max-Wait"
 )
 
-var ownHeaders = []string{priorityHeader, tenantHeader}
+var ownHeaders = []string{priorityHeader, tenantHeader, maxRetriesHeader, maxWaitHeader}
 
 // The transport sets these headers on answers.
 const (
@@ -30,13 +34,59 @@ var priorities = map[string]mistralrate.Priority{
 	"low":    mistralrate.PriorityLow,
 }
 
+// callCeilings are the most that a call's headers may ask for.
+type callCeilings struct {
+	maxRetries int
+	maxWait    time.Duration // zero for none
+}
+
+// defaultRetryCeiling applies without -max-retries. It makes 30 attempts, which
+// is the most that the transport gives a call of its own accord while others are served.
+const defaultRetryCeiling = 29
+
+// shortestWait stands for a wait of zero, which the transport would take for no bound.
+const shortestWait = time.Millisecond
+
 // withCallSettings returns a context that has what the proxy's own headers ask for.
-func (c *config) withCallSettings(ctx context.Context, header http.Header) (context.Context, *apiError) {
+func withCallSettings(ctx context.Context, header http.Header, most callCeilings) (context.Context, *apiError) {
 	priority, known := priorities[strings.ToLower(header.Get(priorityHeader))]
 	if !known {
 		return nil, errBadPriority
 	}
 	ctx = mistralrate.ContextWithPriority(ctx, priority)
 	ctx = mistralrate.ContextWithTenant(ctx, header.Get(tenantHeader))
+
+	if text := wholeValue(header, maxRetriesHeader); text != "" {
+		retries, err := strconv.Atoi(text)
+		if err != nil || retries < 0 {
+			return nil, errBadMaxRetries
+		}
+		ctx = mistralrate.ContextWithMaxRetries(ctx, min(retries, most.maxRetries))
+	}
+
+	if text := wholeValue(header, maxWaitHeader); text != "" {
+		wait, err := parseWait(text)
+		if err != nil || wait < 0 {
+			return nil, errBadMaxWait
+		}
+		wait = max(wait, shortestWait)
+		if most.maxWait > 0 {
+			wait = min(wait, most.maxWait)
+		}
+		ctx = mistralrate.ContextWithMaxWait(ctx, wait)
+	}
 	return ctx, nil
+}
+
+// wholeValue joins the lines of a header that was repeated, so that none is silently dropped.
+func wholeValue(header http.Header, name string) string {
+	return strings.Join(header.Values(name), ",")
+}
+
+// parseWait reads a duration as the flags have it, or seconds as Retry-After and Mistralrate-Waited have them.
+func parseWait(text string) (time.Duration, error) {
+	if _, err := strconv.ParseFloat(text, 64); err == nil {
+		text += "s"
+	}
+	return time.ParseDuration(text)
 }

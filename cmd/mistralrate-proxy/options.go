@@ -15,9 +15,11 @@ type transportFlags struct {
 	modelLimits  map[string]mistralrate.Limits
 	classes      classes
 	organization string
+	callCeilings callCeilings
 }
 
 func (t *transportFlags) defineFlags(f flagSet) {
+	t.callCeilings = callCeilings{maxRetries: defaultRetryCeiling}
 	defineLimits(f, &t.limits)
 	f.StringVar(&t.organization, "organization", "", "`name` under which all keys share their quotas")
 	f.Func("monthly-budget", "`tokens` a month across all models and keys",
@@ -25,9 +27,9 @@ func (t *transportFlags) defineFlags(f flagSet) {
 	f.Func("max-queue", "`calls` that may wait for each model (default 50000, or fewer if memory is short)",
 		option(t, whole(1), mistralrate.WithMaxQueue))
 	f.Func("max-wait", "longest `time` in the queue, after which a call gets a 429",
-		option(t, duration(0), mistralrate.WithMaxWait))
-	f.Func("max-retries", "hard cap on the `times` that a call is sent again; without it, a call is retried until its input is the likely cause",
-		option(t, whole(0), mistralrate.WithMaxRetries))
+		option(t, duration(0), t.withMaxWait))
+	f.Func("max-retries", "most `times` that a call is sent again; without it, a call gets 3 to 30 attempts, and more in an outage",
+		option(t, whole(0), t.withMaxRetries))
 	f.Func("max-outage", "longest `time` that a call waits while the upstream refuses everything (default 10m)",
 		option(t, duration(time.Millisecond), mistralrate.WithMaxOutage))
 	f.Func("stall-timeout", "`time` after which a silent attempt is given up; a call that does not stream is silent until it is done",
@@ -43,6 +45,16 @@ func (t *transportFlags) defineFlags(f flagSet) {
 		"mistral-small-latest=mistral-small-2506,ag_123", t.listOption(mistralrate.WithAliases))
 	f.perModel("fallbacks", "`models` that answer a model's chats when it cannot",
 		"mistral-large-latest=mistral-medium-latest,mistral-small-latest", t.listOption(mistralrate.WithFallbacks))
+}
+
+func (t *transportFlags) withMaxWait(d time.Duration) mistralrate.Option {
+	t.callCeilings.maxWait = d
+	return mistralrate.WithMaxWait(d)
+}
+
+func (t *transportFlags) withMaxRetries(n int) mistralrate.Option {
+	t.callCeilings.maxRetries = n
+	return mistralrate.WithMaxRetries(n)
 }
 
 // option passes an option only if its flag is given, so that the transport's own default applies.
