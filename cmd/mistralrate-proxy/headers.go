@@ -44,8 +44,9 @@ type callCeilings struct {
 // is the most that the transport gives a call of its own accord while others are served.
 const defaultRetryCeiling = 29
 
-// shortestWait stands for a wait of zero, which the transport would take for no bound.
-const shortestWait = time.Millisecond
+// shortestWait is the least that a header can ask for. The transport would take zero
+// for no bound, and even a call that has room waits for a round trip to the store.
+const shortestWait = 100 * time.Millisecond
 
 // withCallSettings returns a context that has what the proxy's own headers ask for.
 func withCallSettings(ctx context.Context, header http.Header, most callCeilings) (context.Context, *apiError) {

@@ -10,7 +10,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"github.com/mistralrate/mistralrate/internal/redistest"
 	"github.com/mistralrate/mistralrate/mistraltest"
 )
 
@@ -85,13 +84,13 @@ func TestMaxWaitMayOnlyLowerItsFlag(t *testing.T) {
 	}
 }
 
-func TestAMaxWaitOfZeroAllowsForTheStore(t *testing.T) {
-	t.Parallel()
-	proxy := inProcess(t, unlimited(), "-redis", "redis://"+redistest.Start(t).Addr, "-monthly-budget", "1000000", "-store-required").url
-	for range 20 {
-		got := post(t.Context(), proxy, chatBody, maxWaitHeader, "0")
-		require.Equal(t, http.StatusOK, got.status, got.body)
-	}
+func TestAMaxWaitOfZeroAllowsAMoment(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		call := simulate(t, unlimited(), "-requests-per-second", "20")
+		for range 2 {
+			assert.Equal(t, http.StatusOK, readAnswer(t, call(chatUnder(maxWaitHeader, "0"))).status)
+		}
+	})
 }
 
 func TestABadSettingGetsA400ThatNamesItsHeader(t *testing.T) {

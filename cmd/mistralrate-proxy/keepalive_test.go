@@ -123,12 +123,13 @@ func TestA102FollowsASlowFailureAtOnce(t *testing.T) {
 			attempts := 0
 			call := simulate(t, roundTripFunc(func(r *http.Request) (*http.Response, error) {
 				attempts++
-				if attempts > 4 {
+				if attempts == 1 || attempts > 5 {
 					return unlimited().RoundTrip(r)
 				}
 				time.Sleep(19 * time.Second)
 				return failure()
 			}))
+			statusOf(t, call) // The transport soon gives up on a host that has never answered.
 			times, status := hear(t, call(chatFrom(pythonAgent)))
 			assert.Contains(t, status, "200 OK", name)
 			require.NotEmpty(t, times, name)
