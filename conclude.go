@@ -1,13 +1,14 @@
 package mistralrate
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"net/http"
 	"strconv"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/telemetry"
 	"github.com/mistralrate/mistralrate/internal/wire"
 )
 
@@ -19,7 +20,7 @@ func (ob observer) conclude(ctx context.Context, call *wire.Request, o outcome) 
 	if o.failed() {
 		ob.countFailure(ctx, o)
 	} else if o.resp != nil && o.Outcome.Accepted() {
-		ob.countBreak(ctx, call, o)
+		ob.countLateFailure(ctx, call, o)
 	}
 }
 
@@ -36,29 +37,52 @@ func (o outcome) describeInHeaders() {
 	}
 }
 
-// countBreak counts the call as failed if its answer fails on the way to the caller.
-func (ob observer) countBreak(ctx context.Context, call *wire.Request, o outcome) {
-	head := &http.Response{StatusCode: o.resp.StatusCode, Header: o.resp.Header.Clone()} // The caller may change its own.
-	wire.Watch(ctx, call, o.resp).OnEnd(func(end wire.Result) {
-		if end.Ending == wire.Failed {
-			o.Text = describeBreak(end.Err)
-			ob.countFailure(ctx, outcome{resp: head, err: end.Err, report: o.report})
-		}
-	})
-}
-
+// countFailure counts a call whose last attempt has failed, unless it was never sent.
 func (ob observer) countFailure(ctx context.Context, o outcome) {
 	_, refused := errors.AsType[*RefusedError](o.err)
 	if refused || o.progress.attempts == 0 {
 		return
 	}
-	kind := errorType(ctx, o.failure, o.err)
-	description := kind // The error's own text is never logged, since it may hold a key or a prompt.
-	if o.Text != "" && ctx.Err() == nil {
-		description = o.Text
+	description := o.Text
+	if ctx.Err() != nil {
+		description = "" // The call has ended with its context, whatever the last attempt met.
 	}
-	if o.lease != nil {
-		o.lease.Count(func(totals *quota.Totals) { totals.AddFailure(description) })
+	sent := telemetry.NewSentCall(o.model, o.progress.attempts, o.resp)
+	ob.recordFailure(ctx, o.lease, sent, errorType(ctx, o.failure, o.err), description)
+}
+
+// countLateFailure counts a call whose answer has begun well, if that fails on its way to the caller.
+func (ob observer) countLateFailure(ctx context.Context, call *wire.Request, o outcome) {
+	sent := telemetry.NewSentCall(o.model, o.progress.attempts, o.resp)
+	lease := o.lease
+	wire.Watch(ctx, call, o.resp).OnEnd(func(result wire.Result) {
+		if result.Ending == wire.Failed {
+			ob.recordFailure(ctx, lease, sent, errorType(ctx, nil, result.Err), describeLateFailure(result.Err))
+		}
+	})
+}
+
+// describeLateFailure words the error of an answer that had begun well. It is empty if the error's type says enough.
+func describeLateFailure(err error) string {
+	switch {
+	case errors.Is(err, wire.ErrReported):
+		return "an error in the answer"
+	case errors.Is(err, wire.ErrUnfinished):
+		return "an unfinished answer"
+	case errors.Is(err, ErrStalled):
+		return "a stall"
+	case errors.Is(err, context.DeadlineExceeded):
+		return ""
 	}
-	ob.telemetry.Failed(ctx, o.model, kind, description, o.progress.attempts, o.resp)
+	return "a broken answer"
+}
+
+// recordFailure tells Stats, the metrics and the log of a failed call. The lease is nil if no throttle sent it.
+// The description must be in our own words, since an error's text may hold a key or a prompt.
+func (ob observer) recordFailure(ctx context.Context, lease *quota.Lease, sent telemetry.SentCall, errorType, description string) {
+	description = cmp.Or(description, errorType)
+	if lease != nil {
+		lease.Count(func(totals *quota.Totals) { totals.AddFailure(description) })
+	}
+	ob.telemetry.Failed(ctx, sent, errorType, description)
 }

@@ -231,19 +231,6 @@ func errorType(ctx context.Context, failure *wire.Failure, err error) string {
 	return telemetry.TypeOf(withoutCarrier(err))
 }
 
-// describeBreak words the error of an answer that had begun well, for the log and Stats.
-func describeBreak(err error) string {
-	switch {
-	case errors.Is(err, wire.ErrReported):
-		return "an error in the answer"
-	case errors.Is(err, wire.ErrUnfinished):
-		return "an unfinished answer"
-	case errors.Is(err, ErrStalled):
-		return "a stall"
-	}
-	return "a broken answer"
-}
-
 // httpErrorType takes a caller's cancel for no error, as HTTP's conventions do.
 func httpErrorType(errorType string) string {
 	if errorType == canceled {
@@ -262,7 +249,8 @@ func endSpan(span trace.Span, errorType string) {
 
 // traceQueue records a wait that is over: only then is it known to have been one.
 func (ob observer) traceQueue(ctx context.Context, wait quota.Wait, err error) {
-	_, span := ob.tracer.Start(ctx, "queue "+wait.Limit, trace.WithTimestamp(time.Now().Add(-wait.Took)), trace.WithAttributes(telemetry.KeyReason.String(wait.Limit)))
+	began := time.Now().Add(-wait.Took)
+	_, span := ob.tracer.Start(ctx, "queue "+wait.Limit, trace.WithTimestamp(began), trace.WithAttributes(telemetry.KeyReason.String(wait.Limit)))
 	endSpan(span, errorType(ctx, nil, err))
 }
 

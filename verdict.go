@@ -89,7 +89,7 @@ func (c classifier) judge(x exchanged) verdict {
 		return c.judgeError(ctx, x.err, x.neverConnected)
 	}
 	headers := readHeaders(x.resp.Header, x.call.Route)
-	failure := wire.ReadAhead(ctx, x.call, x.resp)
+	failure := wire.Watch(ctx, x.call, x.resp).Failure()
 
 	var v verdict
 	if failure == nil {

@@ -74,16 +74,33 @@ func (r *Recorder) Left(ctx context.Context, model string, wait quota.Wait) {
 		slog.String("model", model), slog.String("waiting_for", wait.Limit), slog.Duration("waited", wait.Took))
 }
 
-// Failed tells of a call that has ended in a failure. The metric gets errorType, and the log
-// gets description. The response is nil if there was none.
-func (r *Recorder) Failed(ctx context.Context, model, errorType, description string, attempts int, resp *http.Response) {
-	r.failed.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, model), r.labels.of(KeyErrorType, errorType)))
-	attrs := []slog.Attr{slog.String("model", model), slog.String("error", description), slog.Int("attempts", attempts)}
+// A SentCall is what the log says of a call if it fails. It is taken before the caller can change the response.
+type SentCall struct {
+	model         string
+	attempts      int
+	status        int // zero if no response came
+	correlationID string
+}
+
+// NewSentCall takes a call's last response, which is nil if there was none.
+func NewSentCall(model string, attempts int, resp *http.Response) SentCall {
+	call := SentCall{model: model, attempts: attempts}
 	if resp != nil {
-		attrs = append(attrs, slog.Int("status", resp.StatusCode))
-		if id := correlationID(resp); id != "" {
-			attrs = append(attrs, slog.String("correlation_id", id))
-		}
+		call.status = resp.StatusCode
+		call.correlationID = correlationID(resp)
+	}
+	return call
+}
+
+// Failed tells of a call that has ended in a failure. The metric gets errorType, and the log gets description.
+func (r *Recorder) Failed(ctx context.Context, call SentCall, errorType, description string) {
+	r.failed.Add(ctx, 1, metric.WithAttributes(r.labels.of(keyModel, call.model), r.labels.of(KeyErrorType, errorType)))
+	attrs := []slog.Attr{slog.String("model", call.model), slog.String("error", description), slog.Int("attempts", call.attempts)}
+	if call.status != 0 {
+		attrs = append(attrs, slog.Int("status", call.status))
+	}
+	if call.correlationID != "" {
+		attrs = append(attrs, slog.String("correlation_id", call.correlationID))
 	}
 	r.failures.warn(ctx, "call failed", attrs...)
 }

@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"compress/gzip"
 	"context"
 	"errors"
 	"io"
@@ -147,8 +146,6 @@ func (b *Body) openingFailure() *Failure {
 	case b.ctx.Err() != nil:
 		b.ahead.err = context.Cause(b.ctx)
 		return &Failure{Err: b.ahead.err}
-	case errors.Is(b.ahead.err, gzip.ErrHeader):
-		return nil // net/http has believed a stale header, and would again.
 	case !errors.Is(b.ahead.err, io.EOF):
 		return &Failure{Err: b.ahead.err}
 	case c.framing != opaque && c.format.promisesContent(), c.stopsShort():

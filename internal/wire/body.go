@@ -93,11 +93,6 @@ func Watch(ctx context.Context, call *Request, resp *http.Response) *Body {
 	return b
 }
 
-// ReadAhead returns the failure of the body that [Watch] gives.
-func ReadAhead(ctx context.Context, call *Request, resp *http.Response) *Failure {
-	return Watch(ctx, call, resp).Failure()
-}
-
 func bodyOf(resp *http.Response) *Body {
 	switch body := resp.Body.(type) {
 	case *Body:
