@@ -46,7 +46,7 @@ func (l Limits) validate() error {
 
 // WithLimits sets ceilings for each model. By default there are none.
 func WithLimits(l Limits) Option {
-	return Option{name: "WithLimits", usedBy: throttleLayer, apply: func(c *config) error {
+	return Option{name: "WithLimits", usedBy: throttleLayer, live: true, apply: func(c *config) error {
 		c.limits.eachModel = l
 		c.names.CapsMonths = l.TokensPerMonth > 0
 		return l.validate()
@@ -55,9 +55,9 @@ func WithLimits(l Limits) Option {
 
 // WithModelLimits sets one model's ceilings, in place of those of [WithLimits].
 func WithModelLimits(model string, l Limits) Option {
-	return Option{name: "WithModelLimits", usedBy: throttleLayer, apply: func(c *config) error {
+	return Option{name: "WithModelLimits", usedBy: throttleLayer, live: true, apply: func(c *config) error {
 		c.limits.byModel[model] = l
-		c.names.Limited[model] = true
+		c.names.Limited.Add(model)
 		return errors.Join(check(model != "", "the model is empty"), l.validate())
 	}}
 }
@@ -65,7 +65,7 @@ func WithModelLimits(model string, l Limits) Option {
 // WithMonthlyBudget caps the tokens of a calendar month (UTC) across all
 // models and keys. Zero, the default, is no cap.
 func WithMonthlyBudget(tokens int64) Option {
-	return Option{name: "WithMonthlyBudget", usedBy: throttleLayer, apply: func(c *config) error {
+	return Option{name: "WithMonthlyBudget", usedBy: throttleLayer, live: true, apply: func(c *config) error {
 		c.limits.monthlyBudget = tokens
 		return check(tokens >= 0, "%d is negative", tokens)
 	}}
@@ -76,6 +76,11 @@ type limitSettings struct {
 	eachModel     Limits
 	byModel       map[string]Limits // in place of eachModel
 	monthlyBudget int64
+}
+
+// policies returns policyOf in the form that a registry takes.
+func (s limitSettings) policies(backoff breaker.Backoff) func(model string) ledger.Policy {
+	return func(model string) ledger.Policy { return s.policyOf(model, backoff) }
 }
 
 // policyOf returns the configuration of one model's quota.

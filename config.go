@@ -21,6 +21,7 @@ import (
 type Option struct {
 	name   string
 	usedBy layerSet
+	live   bool // [Transport.Reconfigure] takes it
 	apply  func(*config) error
 }
 
@@ -36,7 +37,7 @@ const (
 	everyLayer = traceLayer | retryLayer | throttleLayer | attemptTraceLayer
 )
 
-// config gathers the options. It lives only while a transport is built, and each layer gets its own part.
+// config gathers the options. It lives only while a transport is built or reconfigured, and each layer gets its own part.
 type config struct {
 	hosts hostSet
 
@@ -73,7 +74,7 @@ func defaultConfig() *config {
 		names: billing.Names{
 			Aliases:       map[string]string{},
 			Organizations: map[string]string{},
-			Limited:       map[string]bool{},
+			Limited:       new(billing.NameSet),
 		},
 		maxQueue:       quota.DefaultMaxQueue,
 		tracerProvider: otel.GetTracerProvider(),
@@ -84,6 +85,12 @@ func defaultConfig() *config {
 
 func newConfig(opts []Option) (*config, error) {
 	c := defaultConfig()
+	err := c.apply(opts)
+	return c, err
+}
+
+// apply changes c by opts, and returns an error for each one that is invalid.
+func (c *config) apply(opts []Option) error {
 	var errs []error
 	for _, opt := range opts {
 		if opt.apply == nil {
@@ -94,7 +101,7 @@ func newConfig(opts []Option) (*config, error) {
 		}
 	}
 	errs = append(errs, c.conflicts()...)
-	return c, errors.Join(errs...)
+	return errors.Join(errs...)
 }
 
 // conflicts returns an error for each pair of options that are valid alone and not together.

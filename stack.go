@@ -4,7 +4,6 @@ import (
 	"net/http"
 
 	"github.com/mistralrate/mistralrate/internal/billing"
-	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/quota"
 	"github.com/mistralrate/mistralrate/internal/replica"
 	"github.com/mistralrate/mistralrate/internal/stall"
@@ -27,6 +26,9 @@ func build(base http.RoundTripper, layers layerSet, opts []Option) *Transport {
 		telemetry: telemetry.NewRecorder(c.meterProvider, c.logger),
 	}
 	t.stack, t.throttle = c.stack(base, layers, ob)
+	if t.throttle == nil {
+		t.throttle = throttleOf(base)
+	}
 	t.inEffect = optionsInEffect(base, layers, opts)
 	for _, opt := range opts {
 		if opt.apply != nil && !t.inEffect[opt.name] {
@@ -34,6 +36,15 @@ func build(base http.RoundTripper, layers layerSet, opts []Option) *Transport {
 		}
 	}
 	return t
+}
+
+// throttleOf returns the throttle of a base that is one of our transports, or nil.
+func throttleOf(base http.RoundTripper) *throttle {
+	below, _ := base.(*Transport)
+	if below == nil {
+		return nil
+	}
+	return below.throttle
 }
 
 // optionsInEffect names the options that one of layers uses, and those that are in effect in base.
@@ -98,6 +109,7 @@ func (c *config) newThrottle(next exchanger, ob observer) *throttle {
 		next:          next,
 		registry:      registry,
 		book:          billing.NewBook(c.names),
+		limits:        &liveLimits{registry: registry, names: c.names, backoff: c.policy.backoff, current: c.limits},
 		maxWait:       c.maxWait,
 		maxRetryAfter: c.policy.maxRetryAfter,
 		hasStore:      c.store != nil,
@@ -105,8 +117,6 @@ func (c *config) newThrottle(next exchanger, ob observer) *throttle {
 }
 
 func (c *config) quotaConfig(ob observer) quota.Config {
-	limits := c.limits
-	backoff := c.policy.backoff
 	storeRequired := c.storeRequired
 	settings := quota.Config{
 		Config: replica.Config{
@@ -114,9 +124,9 @@ func (c *config) quotaConfig(ob observer) quota.Config {
 			StoreRequired: storeRequired,
 			StoreChanged:  func(err error) { ob.telemetry.StoreChanged(err, storeRequired) },
 			SetAside:      ob.telemetry.SetAside,
-			MonthlyBudget: limits.monthlyBudget,
+			MonthlyBudget: c.limits.monthlyBudget,
 		},
-		Policy:    func(model string) ledger.Policy { return limits.policyOf(model, backoff) },
+		Policy:    c.limits.policies(c.policy.backoff),
 		MaxQueue:  c.maxQueue,
 		Outage:    c.outage(),
 		Threshold: c.alertThreshold,

@@ -92,7 +92,8 @@ type LimitStats struct {
 	FullAt    time.Time `json:"full_at"` // when all of it should be back, if no more is spent
 }
 
-// Stats returns a snapshot. It is empty for a transport that does not throttle.
+// Stats returns a snapshot of the transport's throttle, or else of the one that is its base.
+// It is empty if there is neither.
 func (t *Transport) Stats() Stats {
 	stats := Stats{Quotas: []QuotaStats{}}
 	if t.throttle == nil {

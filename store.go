@@ -38,9 +38,10 @@ func WithStoreRequired() Option {
 	}}
 }
 
-// Flush hands the store any spend that an outage has kept from it, and reports
+// Flush hands the store any spend that it still lacks, as after an outage, and reports
 // what it could not. Call it before a process exits. Called before any call, it
 // brings the budget's spend into [Stats]. Without a store it does nothing.
+// Like Stats, it reaches a throttle that is the transport's base.
 func (t *Transport) Flush(ctx context.Context) error {
 	if t.throttle == nil {
 		return nil

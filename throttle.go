@@ -19,6 +19,7 @@ type throttle struct {
 	next     exchanger
 	registry *quota.Registry
 	book     *billing.Book
+	limits   *liveLimits
 
 	maxWait       time.Duration // zero for none
 	maxRetryAfter time.Duration

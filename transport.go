@@ -46,7 +46,7 @@ type Transport struct {
 	base     http.RoundTripper
 	stack    http.RoundTripper
 	hosts    hostSet
-	throttle *throttle       // nil without that layer
+	throttle *throttle       // its own, or else its base's; nil if neither has one
 	inEffect map[string]bool // the options that some layer uses, by name
 	err      error
 }

@@ -17,8 +17,8 @@ const EveryKey = "*"
 type Names struct {
 	Aliases       map[string]string // alias → model
 	Organizations map[string]string // fingerprint → name
-	Limited       map[string]bool   // the models and agents that have limits of their own
-	CapsMonths    bool              // every quota has a monthly limit
+	Limited       *NameSet          // the models and agents that have limits of their own
+	CapsMonths    bool              // every quota had a monthly limit from the start; one that comes later renames no quota
 }
 
 // Model names the quota that call draws on, as far as its request shows.
@@ -37,7 +37,7 @@ func (n Names) Model(call *wire.Request) string {
 
 func (n Names) resolve(name string) string { return cmp.Or(n.Aliases[name], name) }
 
-func (n Names) configures(name string) bool { return n.Limited[name] || n.Aliases[name] != "" }
+func (n Names) configures(name string) bool { return n.Limited.has(name) || n.Aliases[name] != "" }
 
 // A caller is one credential on one host.
 type caller struct {

@@ -35,8 +35,9 @@ type Attempt struct {
 	Others         Others
 
 	// Set by Admit.
-	mark   mark
-	doomed bool // it is sent only for the server to refuse
+	mark     mark
+	doomed   bool // it is sent only for the server to refuse
+	inMinute bool // it is counted under a configured TokensPerMinute, which may come or go during its flight
 }
 
 // Slack bounds the time for which an attempt leaves room. The zero value sets no bound.

@@ -65,8 +65,8 @@ func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
 	}
 }
 
-func (c *Ceilings) settle(p Policy, a Attempt, tokens int64) {
-	if p.TokensPerMinute > 0 {
+func (c *Ceilings) settle(a Attempt, tokens int64) {
+	if a.inMinute {
 		c.Minute.Spend(a.Sent, float64(tokens-a.Cost))
 	}
 }

@@ -111,6 +111,7 @@ func (l *Ledger) forecastPause(now time.Time) Decision {
 // Admit takes what a needs, and returns it as sent.
 func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
+	a.inMinute = p.TokensPerMinute > 0
 	l.Ceilings.admit(now, p, a)
 	a.Attempt, a.doomed = l.Breaker.Admit(now, a.History), l.Predictor.dooms(a)
 	a.mark = l.Predictor.admit(now, a, l.Load)
@@ -153,7 +154,7 @@ func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, token
 	if answer.Outcome == Streaming {
 		l.Load.Uncounted -= a.uncounted()
 	}
-	l.Ceilings.settle(p, a, tokens)
+	l.Ceilings.settle(a, tokens)
 	l.Predictor.settle(now, a, answer, tokens)
 }
 

@@ -13,12 +13,12 @@ import (
 // A gate queues the attempts of one quota. It is its keeper's [replica.Line].
 type gate struct {
 	key      Key
-	policy   ledger.Policy
 	registry *Registry
 	lifetime // guarded by the registry's lock
 	noticed  noticed
 
 	sync.Mutex
+	policy    ledger.Policy
 	keeper    replica.Keeper
 	estimator estimate.Estimator
 	patience  patience

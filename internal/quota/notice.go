@@ -58,13 +58,22 @@ type noticedLimit struct {
 	crossed bool
 }
 
+// Announce tells the hook what has changed in any quota or in the budget. Call it with no lock held.
+func (r *Registry) Announce() { r.announce(r.allGates()...) }
+
 // announce tells the registry's hook what has changed since the last time. Call it with no lock held.
-func (g *gate) announce() {
-	r := g.registry
+func (g *gate) announce() { g.registry.announce(g) }
+
+func (r *Registry) announce(gates ...*gate) {
 	if r.Notify == nil {
 		return
 	}
-	for _, n := range append(g.notices(), r.budgetNotices()...) {
+	var notices []Notice
+	for _, g := range gates {
+		notices = append(notices, g.notices()...)
+	}
+	notices = append(notices, r.budgetNotices()...)
+	for _, n := range notices {
 		r.Notify(n)
 	}
 }

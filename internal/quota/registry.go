@@ -41,8 +41,8 @@ func (k Key) digest() digest {
 // Config is what a Registry is built from.
 type Config struct {
 	replica.Config
-	Policy   func(model string) ledger.Policy
-	MaxQueue int // attempts waiting for one quota
+	Policy   func(model string) ledger.Policy // guarded by the registry's lock
+	MaxQueue int                              // attempts waiting for one quota
 	Outage   Outage
 
 	Threshold float64

@@ -119,7 +119,7 @@ func (b *Budget) reserve(a ledger.Attempt, byQuota ledger.Decision, wake *alarm)
 	d := byQuota.And(byBudget)
 	if d.Goes() {
 		b.reserved += a.Cost
-		b.changedLocked()
+		b.changedLocked(0)
 	}
 	return d
 }
@@ -130,10 +130,7 @@ func (b *Budget) settle(reserved, tokens int64) {
 	defer b.mu.Unlock()
 	b.reserved -= reserved
 	b.month.Add(b.clock.today(), tokens)
-	if b.syncer != nil {
-		b.syncer.addSpendLocked(tokens)
-	}
-	b.changedLocked()
+	b.changedLocked(tokens)
 	for wake := range b.waiting {
 		go wake.ring() // A queue's lock may not be taken under the budget's.
 	}
@@ -147,16 +144,17 @@ func (b *Budget) stopWaking(wake *alarm) {
 	delete(b.waiting, wake)
 }
 
-// changedLocked publishes a change in the spend or the reservations, unless there is no limit and it can wait.
-func (b *Budget) changedLocked() {
+// changedLocked tells the store, if there is one, that the reservations have changed and tokens have been spent.
+func (b *Budget) changedLocked(tokens int64) {
 	if b.syncer == nil {
 		return
 	}
+	b.syncer.addSpendLocked(tokens)
 	if b.limit > 0 {
 		b.publishLocked()
 		return
 	}
-	if b.syncer.spend.unsynced > 0 && b.unlimitedSyncs.Allow() {
+	if tokens > 0 && b.unlimitedSyncs.Allow() {
 		b.publishLocked()
 	}
 }

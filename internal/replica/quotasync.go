@@ -53,11 +53,17 @@ func (k *sharedKeeper) beginSyncLocked(tx *transaction) syncTask {
 
 	k.alarm.stopLocked() // The end of the sync sets it again.
 	s.waiters, s.attempts = k.batchLocked()
-	if len(s.attempts) > 0 {
-		// The budget's record is spared an update if the copy shows that nothing will go.
-		s.asksBudget = !k.budget.hasLimit() || k.check(k.clock.now(), s.attempts[0]).Goes()
-	}
+	s.asksBudget = len(s.attempts) > 0 && k.needsBudgetLocked(s.attempts[0])
 	return s
+}
+
+// needsBudgetLocked reports whether the budget's word could change what becomes of head.
+// If the copy shows that head must wait anyway, the budget's record is spared an update.
+func (k *sharedKeeper) needsBudgetLocked(head ledger.Attempt) bool {
+	if !k.budget.hasLimit() {
+		return true // Its word costs nothing.
+	}
+	return k.check(k.clock.now(), head).Goes() || k.budget.refusal(head).Refusal != ""
 }
 
 // batchLocked returns the first waiters, up to [MaxBatch], and their attempts.
