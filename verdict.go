@@ -132,6 +132,9 @@ func (v *verdict) judgeStatus(x exchanged, class Class) {
 	switch {
 	case status == http.StatusTooManyRequests:
 		v.judge429(x)
+	case status == http.StatusPaymentRequired && v.RetryAfter > 0:
+		v.obey(ClassBusy) // OpenRouter's budget for calls in flight is full. Any other 402 is final.
+		v.Kind = breaker.Status429
 	case status == http.StatusInternalServerError:
 		v.cause = strconv.Itoa(status)
 		v.Outcome = ledger.Failed

@@ -28,8 +28,9 @@ func TestASpentBucketGoesOnAtItsNewRate(t *testing.T) {
 					server := newFakeHost(hostLimit{resource: resource, size: c.before * perCall, period: time.Minute}, d, 200*time.Millisecond)
 					time.AfterFunc(30*time.Second, func() { server.resize(c.after * perCall) })
 					// The full bucket and half a minute at the old rate, and then two minutes at the new one.
+					// The calls in flight at a cut may overdraw it by 16 seconds' worth.
 					took := server.runJob(t, int(1.5*c.before+2*c.after), 16, 1)
-					assertBetween(t, took, 135*time.Second, 165*time.Second)
+					assertBetween(t, took, 135*time.Second, 175*time.Second)
 					assert.LessOrEqual(t, server.limited, 10)
 				})
 			}

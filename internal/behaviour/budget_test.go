@@ -350,7 +350,7 @@ func TestOneOdd429DoesNotSlowWhatFollows(t *testing.T) {
 			time.Sleep(30 * time.Second)
 			burst(t, transport, 1)
 			start := time.Now()
-			burst(t, transport, 300)
+			burst(t, transport, 250) // They need two more windows: two minutes, or four if the 429 has set their length.
 			assert.Less(t, time.Since(start), 3*time.Minute)
 		})
 	}

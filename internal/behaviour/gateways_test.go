@@ -254,3 +254,16 @@ func TestCallsThatOvertakeEachOtherDoNotDelayTheNextWindow(t *testing.T) {
 		}
 	}
 }
+
+func TestA402IsRetriedOnlyIfItAsksForAWait(t *testing.T) {
+	simulate(t, "with Retry-After", func(t *testing.T) {
+		full := step{status: http.StatusPaymentRequired, headers: "Retry-After: 7"}
+		base := script(full, full, step{})
+		burst(t, mistralrate.NewTransport(base), 1)
+		assertBetween(t, base.sent()[2], 14*time.Second, 18*time.Second)
+	})
+	simulate(t, "without", func(t *testing.T) {
+		base := script(step{status: http.StatusPaymentRequired}, step{})
+		assert.Equal(t, http.StatusPaymentRequired, do(mistralrate.NewTransport(base), chat(t.Context(), "m")).status)
+	})
+}

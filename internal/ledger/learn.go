@@ -62,6 +62,9 @@ func (p *Predictor) read(now time.Time, a Attempt, answer Answer, load Load, exp
 		k := kindOf(r.Resource)
 		s := newSample(now, a, answer, i, counted[k]-a.mark[k])
 		s.busy = a.Queued || load.Unanswered > 0
+		if k == kindTokens {
+			s.inFlight = float64(max(0, load.Uncounted))
+		}
 		p.Counted[k] += p.readOne(now, s, expected)
 	}
 	if answer.Outcome.Accepted() {

@@ -16,8 +16,7 @@ type meter struct {
 	Tool     bool          `json:"tool,omitempty"`
 	Stale    bool          `json:"stale,omitempty"` // answers have left the limit out for a long time, so it may have risen
 	Counter  tally.Counter `json:"counter"`
-
-	OnArrival bool `json:"on_arrival,omitempty"` // the server reads its count when a call arrives
+	Arrival  arrival       `json:"arrival,omitzero"`
 
 	Usual    float64 `json:"usual"`    // the average cost of a call
 	Variance float64 `json:"variance"` // the variance of that cost
@@ -34,7 +33,6 @@ type meter struct {
 	Confirmed float64   `json:"confirmed"` // what the last reading left, less what was admitted since
 	NextAt    time.Time `json:"next_at"`   // when a queued call may next use room that is predicted but not confirmed
 
-	Surplus float64   `json:"surplus"`  // how far the readings of the last moment exceeded the predicted count
 	ReadAt  time.Time `json:"read_at"`  // when the last reading came
 	TakenAt time.Time `json:"taken_at"` // when the call that brought it was sent
 	LimitAt time.Time `json:"limit_at"` // when the call that set Limit was sent
@@ -59,6 +57,7 @@ const (
 
 // newMeter starts from a first reading. We have spent own since began.
 func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
+	s.Early = s.countedEarly(own)
 	used := clamp(own, s.Used(), s.Used()+s.Since)
 	own = min(own, used)
 	m := &meter{
@@ -75,9 +74,8 @@ func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 		ReadAt:   now,
 		TakenAt:  s.Sent,
 		LimitAt:  s.Sent,
-
-		OnArrival: s.onArrival,
 	}
+	m.Arrival.note(s)
 	if s.busy {
 		m.Foreign = used - own
 	}
@@ -102,9 +100,6 @@ func (m *meter) windowsUnread(now time.Time) int { return int(now.Sub(m.ReadAt) 
 // weighs reports whether a waits for this limit. An attempt that would not fit even
 // an empty window does not wait: it is sent at once, and its caller gets the server's 429.
 func (m *meter) weighs(a Attempt) bool { return m.holdsBack() && !a.Exceeds(m.Resource, m.Limit) }
-
-// mayCountOnArrival reports whether the calls in flight may have taken their tokens already.
-func (m *meter) mayCountOnArrival() bool { return m.OnArrival || m.Counter.IsBucket() }
 
 // pace is what the limit allows in a second.
 func (m *meter) pace() float64 { return m.Limit / m.Counter.Length().Seconds() }
@@ -160,40 +155,28 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 		m.Margin = 0
 		misjudged = false
 	}
-	m.undoDoubleCount(now, s)
 	s.Previous = m.TakenAt
 	s.Alone = m.rivals() == 0
 
 	believed := m.Counter.Best
 	before := m.Counter.Believed().Used(now)
+	if s.Alone { // Otherwise, other programs are the likelier cause.
+		s.Early = s.countedEarly(before)
+	}
 	foreign := m.Counter.Read(now, s.Sample, m.Usual)
 	after := m.Counter.Believed().Used(now)
 	if s.busy {
 		m.Foreign += foreign
-		m.Surplus += foreign
 	}
 	if misjudged && !m.Stale && m.Counter.Best == believed { // If the counter has switched rules, that explains the 429.
 		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), maxMarginShare*m.Limit)
 	}
 	m.Stale = false
-	m.OnArrival = s.onArrival
+	m.Arrival.note(s)
 	m.Confirmed = (m.Limit - max(s.Used(), after)) / (1 + m.rivals())
 	m.ReadAt = now
 	m.TakenAt = later(m.TakenAt, s.Sent)
 	return max(0, after-before)
-}
-
-// undoDoubleCount mends the count when answers arrive out of order. The reading that overtook s
-// already included s's call, whose cost was put down to another program and has now been counted again.
-func (m *meter) undoDoubleCount(now time.Time, s sample) {
-	if now.Sub(m.ReadAt) > tally.Blind {
-		m.Surplus = 0
-	}
-	twice := min(float64(s.cost), m.Surplus)
-	if twice > 0 && s.resource != Requests && s.Remaining > 0 && s.Used() < m.Counter.Believed().Used(now)-twice+1 {
-		m.Counter.Spend(now, -twice)
-		m.Foreign, m.Surplus = max(0, m.Foreign-twice), m.Surplus-twice
-	}
 }
 
 // rivals is how much other programs spend for each unit that we spend.

@@ -19,18 +19,16 @@ const (
 
 // A Predictor follows the server's own limits, from what its answers say.
 type Predictor struct {
-	Meters    []*meter       `json:"meters,omitempty"`
-	Counted   [kinds]float64 `json:"counted"` // all spend ever seen, less refunds; the difference between two values is the spend in between
-	Flights   flights        `json:"flights"`
-	ColdStart coldStart      `json:"cold_start"`
-	Inferred  inferredRate   `json:"inferred"`
+	Meters    []*meter     `json:"meters,omitempty"`
+	Counted   mark         `json:"counted"` // all spend ever seen, less refunds
+	Past      pastMarks    `json:"past,omitzero"`
+	Flights   flights      `json:"flights"`
+	ColdStart coldStart    `json:"cold_start"`
+	Inferred  inferredRate `json:"inferred"`
 }
 
-// A mark is the value of [Predictor.Counted] when an attempt was sent. It
-// shows how much spend the attempt's readings may be missing.
-type mark [kinds]float64
-
 func (p *Predictor) advance(now time.Time) {
+	p.Past.advance(now, p.Counted)
 	for _, m := range p.Meters {
 		m.advance(now)
 	}
@@ -73,11 +71,8 @@ func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
 		}
 	}
 	p.count(now, kindRequests, 1)
-	// This attempt may overtake any that has no answer yet, which would then be missing from its reading.
-	counted := p.Counted
-	counted[kindRequests] -= float64(load.Unanswered)
 	p.Flights.send(now)
-	return counted
+	return p.markFor(load)
 }
 
 // dooms reports whether a's prompt is too large for one of the limits, so that the server will refuse it.

@@ -9,6 +9,7 @@ import (
 // A sample is a reading, with what the meter needs to know of its call.
 type sample struct {
 	tally.Sample
+	inFlight  float64 // the estimates of the calls in flight, in tokens; zero for any other resource
 	resource  string
 	cost      int64 // zero if unknown
 	tool      bool

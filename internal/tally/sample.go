@@ -21,17 +21,18 @@ type Sample struct {
 	Sent     time.Time // when the call that brought the reading was sent
 	Date     time.Time // the server's clock, cut to the second; zero if absent
 	Since    float64   // spend that the reading may have missed
+	Early    float64   // spend that the reading includes, and that is yet to be given to [Counter.Spend]
 	Previous time.Time // when the call that brought the previous reading was sent
 	Alone    bool      // no other program has recently been seen to spend
 	Limited  bool      // the answer was a 429 for this limit
 }
 
-// Used is the count that the server showed.
-func (s Sample) Used() float64 { return float64(s.Limit-s.Remaining) + float64(s.Overdraft) }
+// Used is the count that the server showed, less Early.
+func (s Sample) Used() float64 { return float64(s.Limit-s.Remaining) + float64(s.Overdraft) - s.Early }
 
 // mostUsed is the highest that the count can be now. It holds only if some of the
 // limit remains, since most servers hide how far over the limit they are.
-func (s Sample) mostUsed() float64 { return s.Used() + s.Since }
+func (s Sample) mostUsed() float64 { return s.Used() + s.Early + s.Since }
 
 // statesLength reports whether Reset is all that the server says of its window's length.
 func (s Sample) statesLength() bool { return s.Window == 0 && s.Reset > 0 && !s.Asked }

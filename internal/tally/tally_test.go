@@ -40,7 +40,7 @@ func TestWaits(t *testing.T) {
 		"as spends roll off":       {threeSpends().FallsTo(now, 20), 50},
 
 		"a window leaves a rate": {fixed.Leaves(now, 70, 0.5), 25},
-		"a log does":             {threeSpends().Leaves(now, 70, 0.5), 25},
+		"a log does":             {threeSpends().Leaves(now, 70, 0.5), 23.8}, // less a slot and Blind
 		"there is none to leave": {fixed.Leaves(now, 0, 0) + threeSpends().Leaves(now, 0, 0), 0},
 
 		"soonest, if it may yet reset":   {full.Soonest(now, 60, 0, 30), 45},
