@@ -64,11 +64,11 @@ func (r *Registry) evictLocked() {
 func (r *Registry) retireLocked(g *gate) (keepFor time.Duration) {
 	g.Lock()
 	defer g.Unlock()
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	if inForce := v.Ledger.InForce(v.Now, g.policy); inForce > 0 {
 		return inForce
 	}
-	retired := g.keeper.Retire()
+	retired := g.keeper.RetireLocked()
 	if !retired {
 		return time.Second
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/mistralrate/mistralrate/internal/replica"
 )
 
-// A gate queues the attempts of one quota. It is its keeper's [replica.Line].
+// A gate queues the attempts of one quota. It is its keeper's [replica.Queue].
 type gate struct {
 	key      Key
 	registry *Registry
@@ -43,8 +43,8 @@ type gate struct {
 	answered     bool // the host has answered a call of this quota
 }
 
-// Head implements [replica.Line].
-func (g *gate) Head() replica.Waiter {
+// HeadLocked implements [replica.Queue].
+func (g *gate) HeadLocked() replica.Waiter {
 	if w := g.head(); w != nil {
 		return w
 	}
@@ -63,8 +63,8 @@ func (g *gate) head() *waiter {
 	return g.queue.head()
 }
 
-// Waiters implements [replica.Line].
-func (g *gate) Waiters(yield func(replica.Waiter) bool) {
+// WaitersLocked implements [replica.Queue].
+func (g *gate) WaitersLocked(yield func(replica.Waiter) bool) {
 	head := g.head()
 	if head == nil || !yield(head) {
 		return
@@ -84,11 +84,11 @@ func (g *gate) join(w *waiter) {
 	g.callers.note(w.joined, g.queue.len+g.inFlight+1)
 	a := w.attemptAt(w.joined)
 	w.tokens = a.Cost
-	if d := g.keeper.Refusal(a); d.Refusal != "" {
+	if d := g.keeper.RefusalLocked(a); d.Refusal != "" {
 		w.err = g.refusal(d)
 		return
 	}
-	g.keeper.Arrive(a)
+	g.keeper.ArriveLocked(a)
 	g.queue.laneOf(w).noteArrival(w.joined, w.flow, a.Most())
 	led := g.queue.head() // Nothing has reordered the queue yet.
 	if led != nil {       // Otherwise the keeper is about to say.
@@ -100,7 +100,7 @@ func (g *gate) join(w *waiter) {
 	g.indexLocked(w)
 	w.flow.letPass(w.flow.head())
 	if g.head() != led {
-		g.keeper.Serve()
+		g.keeper.ServeLocked()
 	}
 }
 
@@ -128,11 +128,11 @@ func (g *gate) withdraw(w *waiter) {
 		w.err = errWithdrawn
 		g.countSent(w, -1)
 		g.queue.ended(w, 0)
-		replica.GiveBack(g.keeper, w.attempt)
+		replica.GiveBackLocked(g.keeper, w.attempt)
 	default:
 		return
 	}
-	g.keeper.Serve() // Its leaving may change who leads, even if it did not lead.
+	g.keeper.ServeLocked() // Its leaving may change who leads, even if it did not lead.
 }
 
 func (g *gate) countSent(w *waiter, n int64) {
@@ -149,7 +149,7 @@ func (g *gate) countSent(w *waiter, n int64) {
 func (g *gate) update(change func()) {
 	g.Lock()
 	change()
-	g.keeper.Serve()
+	g.keeper.ServeLocked()
 	g.tellOfPauseLocked()
 	g.Unlock()
 	g.announce()

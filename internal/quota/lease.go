@@ -55,7 +55,7 @@ func (l *Lease) Observe(a ledger.Answer, c Contact) Outlook {
 			a.Cost = g.estimator.Estimate(l.call.Size).Cost
 		}
 		l.answer = a
-		g.keeper.Observe(l.attempt, a)
+		g.keeper.ObserveLocked(l.attempt, a)
 		if c.Answered {
 			g.noteAnswerLocked()
 		}
@@ -71,7 +71,7 @@ func (l *Lease) Observe(a ledger.Answer, c Contact) Outlook {
 
 func (l *Lease) outlookLocked() Outlook {
 	g := l.gate
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	b := &v.Ledger.Breaker
 	o := Outlook{
 		Finding: b.Judge(v.Now, g.policy.Backoff, l.attempt.Attempt, l.answer.Failure()),
@@ -115,7 +115,7 @@ func (l *Lease) settleLocked(tokens int64, u estimate.Usage) {
 	g.endedAt = now
 	g.totals.Tokens += tokens
 	l.flow.tenant.Tokens += tokens
-	g.keeper.Settle(l.attempt, l.answer, tokens)
+	g.keeper.SettleLocked(l.attempt, l.answer, tokens)
 }
 
 // Release gives up a place in the queue, or an admission that will not be used.

@@ -35,7 +35,7 @@ func (g *gate) wakeMoversLocked() {
 	if len(g.movers.lines) == 0 {
 		return
 	}
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	down := v.Ledger.Breaker.Down(v.Now)
 	if down == g.movers.down {
 		return

@@ -83,7 +83,7 @@ func (g *gate) notices() []Notice {
 	defer g.noticed.mu.Unlock()
 	g.Lock()
 	defer g.Unlock()
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	lastSendHadWaited := !g.heldAt.IsZero() && g.heldAt.Equal(g.movedAt)
 	saturated := g.queue.len > 0 || lastSendHadWaited
 

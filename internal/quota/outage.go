@@ -55,7 +55,7 @@ func (g *gate) longestOutageLocked(b *breaker.Breaker, h breaker.History) time.D
 // outageLeftLocked is how much longer a call that began at began may wait, if
 // nothing is served. It reports false if the last news was good.
 func (g *gate) outageLeftLocked(began time.Time, h breaker.History) (left time.Duration, failing bool) {
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	b := &v.Ledger.Breaker
 	if b.Run.Since.IsZero() {
 		return 0, false
@@ -74,7 +74,7 @@ func (g *gate) outlastsLocked(w *waiter, wait time.Duration) bool {
 	if !failing {
 		return false
 	}
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	b := &v.Ledger.Breaker
 	if b.State(v.Now) != breaker.Serving && wait > max(0, left) {
 		return true

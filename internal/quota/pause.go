@@ -49,7 +49,7 @@ func (g *gate) tellOfPauseLocked() {
 	if g.byLastMoment.Len() == 0 {
 		return
 	}
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	pauseEnd := time.Since(g.registry.began) + max(0, v.Ledger.Breaker.Until.Sub(v.Now))
 	for g.byLastMoment.Len() > 0 {
 		soonest := g.byLastMoment.First()
@@ -70,7 +70,7 @@ func (w *waiter) untried() bool { return w.history.ServerErrors == 0 }
 // may fail by itself. So the probe is an untried call: to another route than the one that
 // failed last if there is such a call, and otherwise from each end of the queue by turns.
 func (g *gate) probe() *waiter {
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	b := &v.Ledger.Breaker
 	if !b.Failing(v.Now) || b.State(v.Now) != breaker.Probing {
 		return nil

@@ -19,10 +19,10 @@ func (g *gate) setPolicy(p ledger.Policy) {
 	defer g.Unlock()
 	if p != g.policy {
 		g.policy = p
-		g.keeper.SetPolicy(p)
+		g.keeper.SetPolicyLocked(p)
 		g.throughput = nil // It was measured under the old limits.
 	}
 	if g.queue.len > 0 { // Its head may be waiting for the budget, even if the policy is the same.
-		g.keeper.Serve()
+		g.keeper.ServeLocked()
 	}
 }

@@ -26,7 +26,7 @@ func (g *gate) refusal(d ledger.Decision) *RefusalError {
 		return r
 	}
 	r.Limit = cmp.Or(d.Limit, g.holds.current())
-	b := &g.keeper.View().Ledger.Breaker
+	b := &g.keeper.ViewLocked().Ledger.Breaker
 	if b.Strikes > 0 || d.Refusal == ledger.LongOutage {
 		r.Answer = b.Run.Answer
 	}
@@ -37,7 +37,7 @@ func (g *gate) refusal(d ledger.Decision) *RefusalError {
 }
 
 func (g *gate) forecast(a ledger.Attempt, ahead ledger.Backlog) ledger.Decision {
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	return v.Ledger.Forecast(v.Now, g.policy, a, ahead)
 }
 
@@ -67,7 +67,7 @@ func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
 func (g *gate) recheckLocked(w *waiter) {
 	if err := g.check(w); err != nil {
 		g.finish(w, err)
-		g.keeper.Serve()
+		g.keeper.ServeLocked()
 	}
 }
 
@@ -78,7 +78,7 @@ func (g *gate) nextCheckLocked(w *waiter) time.Time {
 
 // check returns an error if w, which is queued, should wait no longer.
 func (g *gate) check(w *waiter) error {
-	d := g.forecast(w.Attempt(), ledger.Backlog{})
+	d := g.forecast(w.AttemptLocked(), ledger.Backlog{})
 	if d.Refusal == "" {
 		d.Refusal = g.timeIsUpLocked(w, d.Wait)
 	}

@@ -91,7 +91,7 @@ func (r *Registry) Snapshot() Snapshot {
 func (g *gate) status() (Status, ledger.Month) {
 	g.Lock()
 	defer g.Unlock()
-	v := g.keeper.View()
+	v := g.keeper.ViewLocked()
 	levels := g.levelsLocked(v) // This also moves the month on to today.
 	s := Status{
 		Key:          g.key,

@@ -83,8 +83,8 @@ const (
 	lookAhead = 8
 )
 
-// Attempt describes w as the head of the queue.
-func (w *waiter) Attempt() ledger.Attempt { return w.attemptAt(time.Now()) }
+// AttemptLocked describes w as the head of the queue.
+func (w *waiter) AttemptLocked() ledger.Attempt { return w.attemptAt(time.Now()) }
 
 func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 	g := w.gate
@@ -117,7 +117,7 @@ func (w *waiter) behind() []ledger.Estimate {
 	return estimates
 }
 
-func (w *waiter) Admit(a ledger.Attempt) bool {
+func (w *waiter) AdmitLocked(a ledger.Attempt) bool {
 	if !w.queued() {
 		return false
 	}
@@ -137,7 +137,7 @@ func (w *waiter) Admit(a ledger.Attempt) bool {
 	return true
 }
 
-func (w *waiter) Hold(d ledger.Decision, storeErr error) bool {
+func (w *waiter) DenyLocked(d ledger.Decision, storeErr error) bool {
 	g := w.gate
 	switch {
 	case !w.queued():

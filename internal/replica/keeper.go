@@ -11,33 +11,34 @@ import (
 // MaxBatch bounds the attempts that a keeper decides on at once.
 const MaxBatch = 64
 
-// A Keeper holds one quota's accounts and decides on the attempts in its [Line].
-// Call Flush and Await without the line's lock, and the other methods with it.
+// A Keeper holds one quota's accounts, and decides on the attempts in its [Queue].
+// The queue's lock guards it. Await and Flush wait for the store, so that lock must not be held for them.
 type Keeper interface {
-	// Serve decides on the line from its head, now or as soon as a store has
+	// ServeLocked decides on the queue from its head, now or as soon as a store has
 	// answered, and again whenever a wait has run out.
-	Serve()
-	// Refusal says at once if waiting would be of no use to a.
-	Refusal(a ledger.Attempt) ledger.Decision
-	// Arrive is the ledger's, for an attempt that has come to the line.
-	Arrive(a ledger.Attempt)
-	// Observe and Settle are the ledger's, for an attempt that has been admitted.
-	Observe(a ledger.Attempt, answer ledger.Answer)
-	Settle(a ledger.Attempt, answer ledger.Answer, tokens int64)
-	// View returns the accounts as this process last knew them.
-	View() View
-	// SetPolicy changes the configured limits, from the next Serve on.
-	SetPolicy(p ledger.Policy)
+	ServeLocked()
+	// RefusalLocked says at once if waiting would be of no use to a.
+	RefusalLocked(a ledger.Attempt) ledger.Decision
+	// ArriveLocked tells the ledger that a has come to the queue.
+	ArriveLocked(a ledger.Attempt)
+	// ObserveLocked gives the ledger the head of the answer to a, which has been admitted.
+	ObserveLocked(a ledger.Attempt, answer ledger.Answer)
+	// SettleLocked ends a, and charges tokens to the ledger, the month and the budget.
+	SettleLocked(a ledger.Attempt, answer ledger.Answer, tokens int64)
+	// ViewLocked returns the accounts as this process last knew them.
+	ViewLocked() View
+	// SetPolicyLocked changes the configured limits, from the next decision on.
+	SetPolicyLocked(p ledger.Policy)
+	// RetireLocked stops the keeper for good, unless it holds spend that its store lacks.
+	RetireLocked() (retired bool)
 
-	// Retire stops the keeper for good, unless it holds spend that its store lacks.
-	Retire() bool
 	// Await waits until the store has what has been settled, or has failed to take it.
 	Await()
 	// Flush hands over all spend, or says why it could not.
 	Flush(ctx context.Context) error
 }
 
-// A View is valid while the line's lock is held.
+// A View is valid while the queue's lock is held.
 type View struct {
 	Ledger *ledger.Ledger
 	Now    time.Time // on the ledger's clock
@@ -45,28 +46,28 @@ type View struct {
 	Today  time.Time // on the month's
 }
 
-// A Line is a queue, as its keeper sees it. Its lock guards the keeper too.
-type Line interface {
+// A Queue is what a keeper sees of the attempts that wait for its quota.
+type Queue interface {
 	sync.Locker
-	// Head returns the waiter who should go next, or nil.
-	Head() Waiter
-	// Waiters yields those who wait, in the order in which they should go.
-	Waiters(yield func(Waiter) bool)
+	// HeadLocked returns the waiter who should go next, or nil.
+	HeadLocked() Waiter
+	// WaitersLocked yields those who wait, in the order in which they should go.
+	WaitersLocked(yield func(Waiter) bool)
 }
 
-// A Waiter is an attempt in a [Line]. It may leave while a store is being asked.
+// A Waiter is an attempt in a [Queue], whose lock guards it. It may leave while a store is being asked.
 type Waiter interface {
-	Attempt() ledger.Attempt
-	// Admit takes the waiter out of the line, and reports whether it was still there.
-	Admit(a ledger.Attempt) bool
-	// Hold gives a decision that does not let it go, and reports whether it waits on.
-	// The error is the store's, if that is why.
-	Hold(d ledger.Decision, err error) bool
+	// AttemptLocked describes the attempt to the ledger.
+	AttemptLocked() ledger.Attempt
+	// AdmitLocked takes the waiter out of the queue, to be sent as a.
+	AdmitLocked(a ledger.Attempt) (wasQueued bool)
+	// DenyLocked gives it a decision to wait or a refusal. The error is the store's, if that is the cause.
+	DenyLocked(d ledger.Decision, storeErr error) (stillWaits bool)
 }
 
-// GiveBack undoes the admission of an attempt that was never sent.
-func GiveBack(k Keeper, a ledger.Attempt) {
+// GiveBackLocked undoes the admission of an attempt that was never sent. It needs the lock of k's queue.
+func GiveBackLocked(k Keeper, a ledger.Attempt) {
 	unsent := ledger.Answer{Outcome: ledger.Unsent}
-	k.Observe(a, unsent)
-	k.Settle(a, unsent, 0)
+	k.ObserveLocked(a, unsent)
+	k.SettleLocked(a, unsent, 0)
 }

@@ -11,18 +11,18 @@ import (
 // callers move it along, and so does an alarm while any of them wait.
 type localKeeper struct {
 	accounts
-	line   Line
+	queue  Queue
 	budget *Budget
 	alarm  alarm
 }
 
-func newLocalKeeper(policy ledger.Policy, month ledger.Month, line Line, budget *Budget) *localKeeper {
-	k := &localKeeper{accounts: accounts{policy: policy, month: month}, line: line, budget: budget}
-	k.alarm = alarm{lock: line, onRing: k.Serve}
+func newLocalKeeper(policy ledger.Policy, month ledger.Month, queue Queue, budget *Budget) *localKeeper {
+	k := &localKeeper{accounts: accounts{policy: policy, month: month}, queue: queue, budget: budget}
+	k.alarm = alarm{lock: queue, onRing: k.ServeLocked}
 	return k
 }
 
-func (k *localKeeper) Serve() {
+func (k *localKeeper) ServeLocked() {
 	wait := k.decideLocked(k.ledger.Admit)
 	k.alarm.setLocked(wait)
 }
@@ -34,15 +34,15 @@ type admitFunc func(time.Time, ledger.Policy, ledger.Attempt) ledger.Attempt
 // wait, or zero. The budget is part of the one decision, so an attempt
 // reserves nothing while it waits for something else.
 func (k *localKeeper) decideLocked(admit admitFunc) time.Duration {
-	for w := k.line.Head(); w != nil; w = k.line.Head() {
-		a := w.Attempt()
+	for w := k.queue.HeadLocked(); w != nil; w = k.queue.HeadLocked() {
+		a := w.AttemptLocked()
 		now := k.clock.now()
 		d := k.budget.reserve(a, k.check(now, a), &k.alarm)
 		if d.Goes() {
-			w.Admit(admit(now, k.policy, a))
+			w.AdmitLocked(admit(now, k.policy, a))
 			continue
 		}
-		stillWaits := w.Hold(d, nil)
+		stillWaits := w.DenyLocked(d, nil)
 		if stillWaits {
 			return d.Wait
 		}
@@ -50,7 +50,7 @@ func (k *localKeeper) decideLocked(admit admitFunc) time.Duration {
 	return 0
 }
 
-func (k *localKeeper) Refusal(a ledger.Attempt) ledger.Decision {
+func (k *localKeeper) RefusalLocked(a ledger.Attempt) ledger.Decision {
 	d := k.checkMonth(a).And(k.budget.refusal(a))
 	if d.Refusal == "" {
 		return ledger.Decision{}
@@ -58,20 +58,20 @@ func (k *localKeeper) Refusal(a ledger.Attempt) ledger.Decision {
 	return d
 }
 
-func (k *localKeeper) Arrive(a ledger.Attempt) { k.ledger.Arrive(k.clock.now(), a) }
+func (k *localKeeper) ArriveLocked(a ledger.Attempt) { k.ledger.Arrive(k.clock.now(), a) }
 
-func (k *localKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {
+func (k *localKeeper) ObserveLocked(a ledger.Attempt, answer ledger.Answer) {
 	k.ledger.Observe(k.clock.now(), k.policy, a, answer)
 }
 
-func (k *localKeeper) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
-	v := k.View()
+func (k *localKeeper) SettleLocked(a ledger.Attempt, answer ledger.Answer, tokens int64) {
+	v := k.ViewLocked()
 	k.ledger.Settle(v.Now, k.policy, a, answer, tokens)
 	k.month.Add(v.Today, tokens)
 	k.budget.settle(a.Cost, tokens)
 }
 
-func (k *localKeeper) View() View {
+func (k *localKeeper) ViewLocked() View {
 	machineNow := time.Now()
 	return View{
 		Ledger: &k.ledger,
@@ -81,9 +81,9 @@ func (k *localKeeper) View() View {
 	}
 }
 
-func (k *localKeeper) SetPolicy(p ledger.Policy) { k.policy = p }
+func (k *localKeeper) SetPolicyLocked(p ledger.Policy) { k.policy = p }
 
-func (k *localKeeper) Retire() bool {
+func (k *localKeeper) RetireLocked() bool {
 	k.budget.stopWaking(&k.alarm)
 	return true
 }

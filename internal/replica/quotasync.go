@@ -68,8 +68,8 @@ func (k *sharedKeeper) needsBudgetLocked(head ledger.Attempt) bool {
 
 // batchLocked returns the first waiters, up to [MaxBatch], and their attempts.
 func (k *sharedKeeper) batchLocked() (waiters []Waiter, attempts []ledger.Attempt) {
-	for w := range k.line.Waiters {
-		a := w.Attempt()
+	for w := range k.queue.WaitersLocked {
+		a := w.AttemptLocked()
 		if len(attempts) > 0 {
 			a.Held = 0 // It has yet to become the head.
 		}
@@ -199,7 +199,7 @@ func (s *quotaSync) finishLocked(err error) {
 	s.releaseUnusedBudget()
 	k.adoptLedgerLocked(s)
 	wait := k.deliverLocked(s)
-	hasUndecidedWaiter := wait == 0 && k.line.Head() != nil
+	hasUndecidedWaiter := wait == 0 && k.queue.HeadLocked() != nil
 	if len(k.outbox) > 0 || hasUndecidedWaiter {
 		k.syncer.requestLocked()
 	}
@@ -233,13 +233,13 @@ func (k *sharedKeeper) adoptLedgerLocked(s *quotaSync) {
 func (k *sharedKeeper) deliverLocked(s *quotaSync) (wait time.Duration) {
 	for i, d := range s.decisions {
 		if d.Goes() {
-			stillThere := s.waiters[i].Admit(s.admitted[i])
+			stillThere := s.waiters[i].AdmitLocked(s.admitted[i])
 			if !stillThere {
-				GiveBack(k, s.admitted[i])
+				GiveBackLocked(k, s.admitted[i])
 			}
 			continue
 		}
-		stillWaits := s.waiters[i].Hold(d, nil)
+		stillWaits := s.waiters[i].DenyLocked(d, nil)
 		if stillWaits {
 			wait = d.Wait
 		}
@@ -254,5 +254,5 @@ func (k *sharedKeeper) divergeLocked() {
 	k.othersLoad = ledger.Load{}
 	k.outbox = nil
 	k.diverged = true
-	k.Serve()
+	k.ServeLocked()
 }

@@ -62,8 +62,8 @@ func New(c Config) *Replica {
 }
 
 // NewKeeper returns the keeper of the quota that is stored under name, and is known to have spent month.
-func (r *Replica) NewKeeper(name string, policy ledger.Policy, month ledger.Month, line Line) Keeper {
-	local := newLocalKeeper(policy, month, line, r.Budget)
+func (r *Replica) NewKeeper(name string, policy ledger.Policy, month ledger.Month, queue Queue) Keeper {
+	local := newLocalKeeper(policy, month, queue, r.Budget)
 	if r.config.Store == nil {
 		return local
 	}

@@ -31,17 +31,17 @@ func newSharedKeeper(local *localKeeper, r *Replica, key string) *sharedKeeper {
 		replica:   r,
 		key:       key,
 		id:        newID(),
-		lock:      k.line,
+		lock:      k.queue,
 		month:     &k.month,
 		clock:     &k.clock,
 		beginTask: k.beginSyncLocked,
 		lastRead:  snapshot{month: k.month},
 	}
-	k.alarm.onRing = k.Serve
+	k.alarm.onRing = k.ServeLocked
 	return k
 }
 
-func (k *sharedKeeper) Serve() {
+func (k *sharedKeeper) ServeLocked() {
 	synced := k.syncer.requestLocked()
 	if k.syncer.offlineLocked() {
 		wait := k.decideLocked(k.admitOfflineLocked)
@@ -64,8 +64,8 @@ func (k *sharedKeeper) ownLoadLocked() ledger.Load { return k.ledger.Load.Minus(
 
 func (k *sharedKeeper) refuseAllLocked(storeErr error) {
 	refusal := ledger.Decision{Refusal: ledger.StoreDown, Wait: retryInterval}
-	for w := k.line.Head(); w != nil; w = k.line.Head() {
-		w.Hold(refusal, storeErr)
+	for w := k.queue.HeadLocked(); w != nil; w = k.queue.HeadLocked() {
+		w.DenyLocked(refusal, storeErr)
 	}
 }
 
@@ -85,39 +85,39 @@ func (k *sharedKeeper) admitOfflineLocked(now time.Time, p ledger.Policy, a ledg
 	return k.ledger.Admit(now, p, a)
 }
 
-func (k *sharedKeeper) Refusal(a ledger.Attempt) ledger.Decision {
+func (k *sharedKeeper) RefusalLocked(a ledger.Attempt) ledger.Decision {
 	k.syncer.markUsedLocked()
-	d := k.localKeeper.Refusal(a)
+	d := k.localKeeper.RefusalLocked(a)
 	if d.Refusal != "" {
 		k.syncer.recheckLocked()
 	}
 	return d
 }
 
-func (k *sharedKeeper) Arrive(a ledger.Attempt) {
+func (k *sharedKeeper) ArriveLocked(a ledger.Attempt) {
 	news := k.ledger.Arrive(k.clock.now(), a)
 	if news {
 		k.postLocked(func(l *ledger.Ledger, now time.Time, _ ledger.Policy) { l.Arrive(now, a) })
 	}
 }
 
-func (k *sharedKeeper) Observe(a ledger.Attempt, answer ledger.Answer) {
-	k.localKeeper.Observe(a, answer)
+func (k *sharedKeeper) ObserveLocked(a ledger.Attempt, answer ledger.Answer) {
+	k.localKeeper.ObserveLocked(a, answer)
 	k.postLocked(func(l *ledger.Ledger, now time.Time, p ledger.Policy) { l.Observe(now, p, a, answer) })
 }
 
-func (k *sharedKeeper) Settle(a ledger.Attempt, answer ledger.Answer, tokens int64) {
-	k.localKeeper.Settle(a, answer, tokens)
+func (k *sharedKeeper) SettleLocked(a ledger.Attempt, answer ledger.Answer, tokens int64) {
+	k.localKeeper.SettleLocked(a, answer, tokens)
 	k.syncer.addSpendLocked(tokens)
 	k.postLocked(func(l *ledger.Ledger, now time.Time, p ledger.Policy) { l.Settle(now, p, a, answer, tokens) })
 }
 
-func (k *sharedKeeper) Retire() bool {
+func (k *sharedKeeper) RetireLocked() bool {
 	if k.syncer.spend.unsynced > 0 {
 		return false
 	}
 	k.syncer.retireLocked()
-	return k.localKeeper.Retire()
+	return k.localKeeper.RetireLocked()
 }
 
 func (k *sharedKeeper) Await() {

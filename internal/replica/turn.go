@@ -7,7 +7,7 @@ import (
 )
 
 // Replicas take turns as the calls in one queue do: by priority, and then by how
-// long they have waited. Each entry describes the first attempt in its replica's line.
+// long they have waited. Each entry describes the first attempt in its replica's queue.
 
 const (
 	// placeLife is how long a replica that has gone silent keeps its place.
