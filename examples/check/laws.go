@@ -1,7 +1,6 @@
 package main
 
 import (
-	"net/http"
 	"slices"
 	"time"
 )
@@ -15,11 +14,11 @@ type law struct {
 }
 
 var laws = []law{
-	{"reset, on the server's clock", false, resets},
-	{"faded, on the server's clock", false, fades},
-	{"reset, timed from the first call", true, resets},
-	{"faded, timed from the first call", true, fades},
-	{"rolled: each call came back one window later", false, rolls},
+	{name: "reset, on the server's clock", share: resets},
+	{name: "faded, on the server's clock", share: fades},
+	{name: "reset, timed from the first call", share: resets, anchored: true},
+	{name: "faded, timed from the first call", share: fades, anchored: true},
+	{name: "rolled: each call came back one window later", share: rolls},
 }
 
 func resets(spent, now float64) float64 { return oneIf(int(spent) >= int(now)) }
@@ -40,20 +39,22 @@ func oneIf(b bool) float64 {
 // The server counts a call at some unknown time between its start and its end, and
 // states its clock only to the second. So a law gives a range for each reading.
 func (w law) explains(l *limit, calls []call) bool {
-	first, slack := calls[0], time.Second
+	slack := time.Second
 	origin := windowStart(calls, l.window)
 	if w.anchored {
-		origin, slack = first.Sent, slack+first.Ended.Sub(first.Sent)
+		origin = calls[0].Sent
+		slack += calls[0].Ended.Sub(origin)
 	}
 	at := func(t time.Time, shift time.Duration) float64 {
 		return max(0, t.Add(shift).Sub(origin).Seconds()/l.window.Seconds())
 	}
 	return !slices.ContainsFunc(l.readings, func(r reading) bool {
 		reader := calls[r.call]
-		least, most := l.ownPart(reader)*w.share(at(reader.Sent, -slack), at(reader.Answered, slack)), l.cost(reader)
+		least := l.ownPart(reader) * w.share(at(reader.Sent, -slack), at(reader.Answered, slack))
+		most := l.cost(reader)
 		for _, c := range calls[:r.call] {
 			most += l.cost(c) * w.share(at(c.Ended, slack), at(reader.Sent, -slack))
-			if c.Status == http.StatusOK { // A call that failed may not have been counted.
+			if c.served() { // A call that failed may not have been counted.
 				least += l.cost(c) * w.share(at(c.Sent, -slack), at(reader.Answered, slack))
 			}
 		}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"net/http"
 	"slices"
 	"time"
 
@@ -27,7 +26,7 @@ type reading struct {
 func limitsIn(calls []call) map[string]*limit {
 	limits := map[string]*limit{}
 	for i, c := range calls {
-		if c.Status != http.StatusOK {
+		if !c.served() {
 			continue
 		}
 		for _, shown := range learn(c, c.headerNames()).Limits {
@@ -35,25 +34,36 @@ func limitsIn(calls []call) map[string]*limit {
 			if limits[name] == nil {
 				limits[name] = &limit{window: watchableWindow(shown)}
 			}
-			l := limits[name]
-			l.LimitStats = shown
-			l.readings, l.oneCall = append(l.readings, reading{i, shown.Limit - shown.Remaining}), max(l.oneCall, l.cost(c))
-			if j := slices.IndexFunc(c.Predicted, func(p mistralrate.LimitStats) bool { return nameOf(p) == name }); j >= 0 {
-				room := c.Predicted[j].Remaining
-				if l.Resource == ledger.Tokens { // The transport counts a request as it leaves, but tokens only once it has the answer.
-					room = max(0, room-l.ownPart(c))
-				}
-				l.misses = append(l.misses, room-shown.Remaining)
-			}
+			limits[name].add(i, c, shown)
 		}
 	}
 	return limits
 }
 
+// add notes what the headers of c, which is call number i, have shown of l.
+func (l *limit) add(i int, c call, shown mistralrate.LimitStats) {
+	l.LimitStats = shown
+	l.readings = append(l.readings, reading{call: i, used: shown.Limit - shown.Remaining})
+	l.oneCall = max(l.oneCall, l.cost(c))
+
+	j := slices.IndexFunc(c.Predicted, func(p mistralrate.LimitStats) bool { return nameOf(p) == nameOf(shown) && p.Source == shown.Source })
+	if j < 0 {
+		return
+	}
+	room := c.Predicted[j].Remaining
+	if l.Resource == ledger.Tokens { // The transport counts a request as it leaves, but tokens only once it has the answer.
+		room = max(0, room-l.ownPart(c))
+	}
+	l.misses = append(l.misses, room-shown.Remaining)
+}
+
 // watchableWindow returns the length of l's window if a run sees it end and knows what it counts, or else zero.
 func watchableWindow(l mistralrate.LimitStats) time.Duration {
+	if l.Resource != ledger.Requests && l.Resource != ledger.Tokens {
+		return 0
+	}
 	for window := time.Second; window <= time.Minute; window += time.Second {
-		if ledger.WindowName(window) == l.Window && (l.Resource == ledger.Requests || l.Resource == ledger.Tokens) {
+		if ledger.WindowName(window) == l.Window {
 			return window
 		}
 	}

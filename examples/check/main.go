@@ -1,5 +1,6 @@
 // Command check finds out, in about two minutes, whether the transport
-// understands the rate limits of the API as it is today.
+// understands the rate limits of the API as it is today, and whether the account
+// has a limit per second or on calls in flight, which no header shows.
 //
 //	MISTRAL_API_KEY=… go run ./examples/check -out check.json
 //	go run ./examples/check -replay check.json
@@ -34,7 +35,7 @@ func main() {
 	flag.StringVar(&o.out, "out", "", "a new `file` in which to save the run, with no key, prompt or id")
 	flag.StringVar(&o.replay, "replay", "", "report on a saved `file`, and send nothing")
 	flag.Parse()
-	if flag.NArg() > 0 || o.out != "" && o.replay != "" {
+	if flag.NArg() > 0 || (o.out != "" && o.replay != "") {
 		log.Fatal("usage: check [-url URL] [-model MODEL] [-out FILE], or check -replay FILE")
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -54,16 +55,17 @@ func run(ctx context.Context, o options, base http.RoundTripper, stdout, stderr 
 		return report(stdout, r)
 	}
 
-	_, _ = fmt.Fprintf(stderr, "This sends up to %d short chats, half of them streamed, to %s at %s.\n"+
+	_, _ = fmt.Fprintf(stderr, "This sends up to %d short chats to %s at %s, up to %d of them at once.\n"+
 		"It takes about two minutes and costs at most %d tokens. Nothing else should use the model meanwhile.\n",
-		calls, o.model, o.url, calls*tokensPerCall)
+		maxCalls, o.model, o.url, maxAtOnce, maxCost)
 	if o.key == "" {
 		return errors.New("nothing was sent: set MISTRAL_API_KEY")
 	}
 	var file *os.File
 	if o.out != "" { // A bad path should fail before anything is spent.
 		var err error
-		if file, err = os.OpenFile(o.out, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666); err != nil {
+		file, err = os.OpenFile(o.out, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+		if err != nil {
 			return fmt.Errorf("nothing was sent: -out must name a new file: %w", err)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -92,7 +93,7 @@ func TestEachLawIsNamed(t *testing.T) {
 				if requests == 600 && skew > 10*time.Second && skew < 50*time.Second {
 					assert.NotContains(t, text, " or ", about)
 				}
-				assert.LessOrEqual(t, api.Counts().Attempts, calls)
+				assert.LessOrEqual(t, api.Counts().Attempts, calls+maxAtOnce)
 			}
 		}
 	}
@@ -105,10 +106,9 @@ func TestAServerThatFollowsNoLawIsBad(t *testing.T) {
 		"jumps about":      func(call int) int { return call * call * call % 41 },
 		"resets too often": func(call int) int { return 1 + (call-1)%4 },
 	} {
-		n := 0
+		var n atomic.Int64
 		text, err := check(t, usual, gateway{today(), func(h http.Header) {
-			n++
-			h.Set("X-Ratelimit-Remaining-Req-Minute", fmt.Sprint(60-used(n)))
+			h.Set("X-Ratelimit-Remaining-Req-Minute", fmt.Sprint(60-used(int(n.Add(1)))))
 		}})
 		require.ErrorIs(t, err, errNotGood, name)
 		assert.Regexp(t, `(?s)requests per minute: 60\n  window: +follows no known law.*faded, on the server's clock.*Verdict: bad`, text, name)
@@ -179,7 +179,7 @@ func TestTroubleGetsItsOwnVerdict(t *testing.T) {
 		`1 sent, 0 served.*unsure.*401 Unauthorized: no redacted`:     failing(1, &mistraltest.Fault{Status: 401, Body: "no " + key}),
 		`1 sent, 0 served.*unsure. Check the key.*The last got a 307`: failing(1, redirect),
 		`20 sent, 18 served.*good`:                                    failing(7, mistraltest.Unavailable()),
-		`unsure.*Several calls got a 429`:                             failing(4, &mistraltest.Fault{Status: 429}),
+		`shows: unclear.*unsure.*Several calls got a 429`:             failing(4, &mistraltest.Fault{Status: 429}),
 		`bad.*learnt no limit`:                                        newAPI(mistraltest.Config{}),
 		`1 sent, 1 served.*unsure.*a call cost 900 tokens`:            replying(mistraltest.Reply{PromptTokens: 900}),
 		`1 sent, 0 served.*unsure.*three minutes`:                     replying(mistraltest.Reply{Duration: time.Hour}),
@@ -204,7 +204,7 @@ func TestNothingIsSentWithoutAKeyOrOverAFile(t *testing.T) {
 	api := today()
 	var plan strings.Builder
 	require.ErrorContains(t, run(t.Context(), options{url: usual.url, model: "m"}, api, io.Discard, &plan), "set MISTRAL_API_KEY")
-	assert.Regexp(t, `(?s)up to 20 short chats.*at most 4000 tokens`, plan.String())
+	assert.Regexp(t, `(?s)up to 100 short chats.*at most 4000 tokens`, plan.String())
 
 	o := usual
 	o.out = fileWith(t, "precious")

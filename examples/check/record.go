@@ -31,6 +31,7 @@ type record struct {
 	Version int    `json:"check_version"`
 	Model   string `json:"model"`
 	Calls   []call `json:"calls"`
+	Probe   probe  `json:"probe,omitzero"`
 }
 
 type call struct {
@@ -46,17 +47,19 @@ type call struct {
 	Predicted []mistralrate.LimitStats `json:"predicted"`
 }
 
+func (c call) served() bool { return c.Status == http.StatusOK }
+
 type usage struct {
 	Prompt int64 `json:"prompt_tokens"`
 	Cached int64 `json:"cached_tokens"`
 	Total  int64 `json:"total_tokens"`
 }
 
-// A recorder sits under the transport, and notes each attempt.
+// A recorder notes each attempt, one at a time.
 type recorder struct {
 	record
 	base      http.RoundTripper
-	transport *mistralrate.Transport
+	transport *mistralrate.Transport // the one that sends through the recorder, if any
 	key       string
 }
 
@@ -65,11 +68,14 @@ func (r *recorder) RoundTrip(req *http.Request) (*http.Response, error) {
 	resp, err := r.base.RoundTrip(req)
 	c.Answered = now()
 	if err == nil {
-		c.Status, c.Headers = resp.StatusCode, limitHeaders(resp.Header, r.key)
+		c.Status = resp.StatusCode
+		c.Headers = limitHeaders(resp.Header, r.key)
 		c.Date, _ = http.ParseTime(resp.Header.Get("Date")) // It stays zero if there is none.
 	}
-	for _, quota := range r.transport.Stats().Quotas {
-		c.Predicted = append(c.Predicted, quota.Limits...)
+	if r.transport != nil {
+		for _, quota := range r.transport.Stats().Quotas {
+			c.Predicted = append(c.Predicted, quota.Limits...)
+		}
 	}
 	r.Calls = append(r.Calls, c)
 	return resp, err
@@ -125,8 +131,15 @@ func load(path string) (r record, err error) {
 		return r, fmt.Errorf("%s is not a whole file from -out: %w", path, err)
 	case r.Version != recordVersion:
 		return r, fmt.Errorf("%s is not a file from -out of this release: its check_version is not %d", path, recordVersion)
-	case len(r.Calls) > calls || slices.ContainsFunc(r.Calls, func(c call) bool { return len(c.Headers) > maxHeaders }):
+	case r.tooLarge():
 		return r, fmt.Errorf("%s is not a file from -out: it has more calls or headers than a run makes", path)
 	}
 	return r, nil
+}
+
+func (r record) tooLarge() bool {
+	if len(r.Calls) > calls || len(r.Probe.calls()) > maxAtOnce+maxFollowUp {
+		return true
+	}
+	return slices.ContainsFunc(r.Calls, func(c call) bool { return len(c.Headers) > maxHeaders })
 }
