@@ -159,7 +159,10 @@ func (r *limitHeaders) readings(route wire.Route, date time.Time) []ledger.Readi
 			l.limit, l.period = splitQuota(l.limit, r.policies)
 		}
 		reading, ok := l.parse(date)
-		if !ok || r.supersedes(l) || l.format == bucketFormat && !r.concerns(reading) {
+		if !ok || r.supersedes(l) {
+			continue
+		}
+		if l.format == bucketFormat && !r.concerns(reading) {
 			continue
 		}
 		cost := parseCost(r.costs[l.resource])

@@ -56,7 +56,8 @@ var (
 const (
 	// Until a model has answered, a completion is assumed to have usualOutput tokens.
 	// If the call sets max_tokens, that is assumed instead, up to longOutput.
-	usualOutput, longOutput = 256, 1024
+	usualOutput = 256
+	longOutput  = 1024
 	// fullText is the size, in bytes, at which a text has its full weight in the averages. Smaller
 	// texts weigh less, as they are mostly fixed overhead. Larger ones weigh no more, so that one cannot set the price.
 	fullText = 4000
@@ -65,9 +66,12 @@ const (
 // An Estimator learns one model's tokens from its recent calls.
 // Its zero value is ready, and recalls no conversation.
 type Estimator struct {
-	text, media, hidden price
-	output              average
-	cached, reused      average // the share that is not charged: of a new prompt, and of one that was sent before
+	text   price   // of a byte
+	media  price   // of an image, a recording or a document
+	hidden price   // of what the body does not show
+	output average // the tokens of a completion
+	cached average // the share of a new prompt that is not charged
+	reused average // the same share, of the part of a prompt that was sent before
 
 	turns *Turns
 	salt  uint64 // keeps this model's turns apart from others'
@@ -76,22 +80,36 @@ type Estimator struct {
 // Estimate predicts the tokens of a call of size s.
 func (e *Estimator) Estimate(s Size) ledger.Estimate {
 	known, added := e.split(s)
-	text, media := e.text.of(float64(added.Text), perByte), e.media.of(float64(added.Media), perMedia)
-	fresh := text.plus(media)
-	if added.Hidden {
-		fresh = fresh.plus(e.hidden.of(1, perHidden))
-	}
+	fresh := e.priceOf(added)
 	prompt := max(0, known+fresh.mean)
-	cost := prompt * (1 - e.cached.or(0))
+	charged := prompt * (1 - e.cached.or(0))
 	if known > 0 {
-		cost = max(0, prompt-known*e.reused.or(0))
+		charged = max(0, prompt-known*e.reused.or(0))
 	}
-	output := e.output.or(usualOutput)
-	if s.MaxOutput > 0 {
-		output = min(e.output.or(min(float64(s.MaxOutput), longOutput)), float64(s.MaxOutput))
+	return ledger.Estimate{
+		Prompt: whole(prompt),
+		Spread: whole(fresh.spread),
+		Cost:   whole(charged + e.completion(s)*float64(s.Outputs)),
+		Least:  s.Least(),
 	}
-	cost += output * float64(s.Outputs)
-	return ledger.Estimate{Prompt: whole(prompt), Spread: whole(fresh.spread), Cost: whole(cost), Least: s.Least()}
+}
+
+// priceOf predicts the tokens of a prompt, or of the part that extends an earlier one.
+func (e *Estimator) priceOf(s Size) guess {
+	tokens := e.text.of(float64(s.Text), perByte).plus(e.media.of(float64(s.Media), perMedia))
+	if s.Hidden {
+		tokens = tokens.plus(e.hidden.of(1, perHidden))
+	}
+	return tokens
+}
+
+// completion predicts the tokens of each of a call's completions.
+func (e *Estimator) completion(s Size) float64 {
+	if s.MaxOutput <= 0 {
+		return e.output.or(usualOutput)
+	}
+	most := float64(s.MaxOutput)
+	return min(e.output.or(min(most, longOutput)), most)
 }
 
 // whole rounds up, and keeps sums of estimates far from overflow.
@@ -100,23 +118,37 @@ func whole(tokens float64) int64 { return int64(math.Ceil(min(tokens, wire.MaxCo
 // Learn takes the usage that a call of size s had.
 func (e *Estimator) Learn(s Size, u Usage) {
 	known, added := e.split(s)
-	fresh, text := float64(u.Prompt)-known, float64(added.Text)
-	switch beyondText := fresh - e.text.of(text, perByte).mean; {
-	case added.Hidden:
-		e.hidden.add(max(0, beyondText-e.media.of(float64(added.Media), perMedia).mean), 1, perHidden)
-	case s.Hidden: // what the conversation has gained may be hidden too, so it teaches no price
-	case added.Media > 0:
-		e.media.add(max(0, beyondText)/float64(added.Media), 1, perMedia)
-	case text > 0 && fresh > 0 && fresh <= text: // a token has a byte at least, so more came from elsewhere
-		e.text.add(fresh/text, min(1, text/fullText), perByte)
+	// What a conversation with a hidden part has gained may be hidden too, so it teaches no price.
+	if !s.Hidden || added.Hidden {
+		e.learnPrice(added, float64(u.Prompt)-known)
 	}
-	if cached := float64(min(u.Cached, u.Prompt)); known > 0 {
+	cached := float64(min(u.Cached, u.Prompt))
+	if known > 0 {
 		e.reused.add(min(1, cached/known), 1)
 	} else if u.Prompt > 0 {
-		e.cached.add(cached/float64(u.Prompt), min(1, float64(s.Text)/fullText))
+		e.cached.add(cached/float64(u.Prompt), weightOf(s))
 	}
 	if s.Outputs > 0 {
 		e.output.add(float64(u.Output)/float64(s.Outputs), 1)
 	}
 	e.remember(s, u.Prompt)
 }
+
+// learnPrice takes the tokens of a prompt of size s. It corrects the price
+// of the part that is least well known, and takes the other prices as right.
+func (e *Estimator) learnPrice(s Size, tokens float64) {
+	text := float64(s.Text)
+	media := float64(s.Media)
+	beyondText := tokens - e.text.of(text, perByte).mean
+	switch {
+	case s.Hidden:
+		e.hidden.add(max(0, beyondText-e.media.of(media, perMedia).mean), 1, perHidden)
+	case media > 0:
+		e.media.add(max(0, beyondText)/media, 1, perMedia)
+	case 0 < tokens && tokens <= text: // A token has a byte at least, so any more came from elsewhere.
+		e.text.add(tokens/text, weightOf(s), perByte)
+	}
+}
+
+// weightOf is how much a prompt of size s counts in an average.
+func weightOf(s Size) float64 { return min(1, float64(s.Text)/fullText) }

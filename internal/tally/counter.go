@@ -34,11 +34,12 @@ const (
 
 // NewCounter starts from the first reading s, with a count of used. Our first call was sent at began.
 func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter {
+	knownToReset := s.Restarts || s.Reset > 0 || s.Window >= day
 	w := window{
 		Length:  firstLength(s),
 		Start:   now,
 		Current: used,
-		Resets:  s.Resets || s.Restarts || s.Reset > 0 || s.Window >= day,
+		Resets:  s.Resets || knownToReset,
 	}
 	if s.Reset > 0 {
 		w.endAt(now.Add(s.Reset))

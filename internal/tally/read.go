@@ -71,7 +71,8 @@ func (c *Counter) choose(s Sample, predicted [numCandidates]float64, usual float
 	for i, miss := range c.Misses {
 		believedMiss := c.Misses[c.Best]
 		clearlyBetter := miss < switchRatio*believedMiss-switchMargin*usual
-		foresaw429 := s.Limited && s.Alone && miss < believedMiss && predicted[i] > predicted[c.Best]
+		ourOwn429 := s.Limited && s.Alone
+		foresaw429 := ourOwn429 && miss < believedMiss && predicted[i] > predicted[c.Best]
 		// The calendar wins a near tie, because Mistral uses it today.
 		winsTie := i == calendar && nearlyAll*miss < believedMiss
 		if clearlyBetter || foresaw429 || winsTie {
