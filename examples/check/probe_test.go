@@ -38,7 +38,11 @@ func hiddenLimits(size int64) map[string][]mistraltest.Limit {
 }
 
 func TestAHiddenLimitIsNamed(t *testing.T) {
-	for _, size := range []int64{1, 6, 15} {
+	sizes := []int64{1, 6, 15}
+	if testing.Short() {
+		sizes = []int64{6}
+	}
+	for _, size := range sizes {
 		for kind, limits := range hiddenLimits(size) {
 			for _, limit := range limits {
 				for i, takes := range []time.Duration{100 * time.Millisecond, 400 * time.Millisecond, 2 * time.Second} {
