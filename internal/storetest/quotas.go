@@ -26,6 +26,7 @@ var quotas = map[string]struct {
 	"a pause":                         {run: pause, slow: true},
 	"a model's month":                 {run: month(mistralrate.WithLimits(mistralrate.Limits{TokensPerMonth: monthTokens}))},
 	"the monthly budget":              {run: month(mistralrate.WithMonthlyBudget(monthTokens))},
+	"a budget that is set later":      {run: laterBudget},
 }
 
 func serving(observe func(mistraltest.Call) *mistraltest.Fault) *mistraltest.Server {
@@ -83,5 +84,19 @@ func month(limit mistralrate.Option) func(*testing.T, fleet) {
 			AssertMonthSpent(t, r)
 			assert.EqualValues(t, 20*CallCost, r.Stats().MonthTokens)
 		}
+	}
+}
+
+func laterBudget(t *testing.T, start fleet) {
+	replicas := start(mistraltest.NewServer(mistraltest.Config{}))
+	Burst(t, 60, replicas...)
+	for _, r := range replicas {
+		require.NoError(t, r.Reconfigure(mistralrate.WithMonthlyBudget(60*CallCost+monthTokens)))
+		require.NoError(t, r.Flush(t.Context()))
+	}
+	Burst(t, 20, replicas...)
+	for _, r := range replicas {
+		AssertMonthSpent(t, r)
+		assert.EqualValues(t, 80*CallCost, r.Stats().MonthTokens)
 	}
 }
