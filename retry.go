@@ -95,8 +95,10 @@ func (r *retrier) newLoop(req *http.Request, call *wire.Request) *retryLoop {
 }
 
 func (l *retryLoop) run(req *http.Request) outcome {
-	req = new(*req)
-	req.RequestURI = ""                                            // A server's request has one, and an http.Client rejects it.
+	if req.RequestURI != "" { // A server's request has one, and an http.Client rejects it.
+		req = new(*req)
+		req.RequestURI = ""
+	}
 	resp, err := l.client.Do(&retryablehttp.Request{Request: req}) //nolint:bodyclose // The caller closes the body.
 	l.endBackoffSpan()                                             // The context may have ended during one.
 

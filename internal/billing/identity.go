@@ -51,7 +51,7 @@ func callerOf(req *http.Request, call *wire.Request) caller {
 	if req.URL.Port() == wire.DefaultPort(req.URL) {
 		host = req.URL.Hostname()
 	}
-	token := req.Header.Get("Authorization")
+	token := wire.HeaderValue(req.Header, "Authorization")
 	credential := token
 	if credential == "" {
 		credential = cmp.Or(req.Header.Get("X-Api-Key"), req.Header.Get("Api-Key"))

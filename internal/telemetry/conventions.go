@@ -191,7 +191,8 @@ func ResponseAttributes(resp *http.Response, readings []ledger.Reading) []attrib
 
 // correlationID is the id that Mistral's support asks for.
 func correlationID(resp *http.Response) string {
-	return wire.CleanName(cmp.Or(resp.Header.Get("Mistral-Correlation-Id"), resp.Header.Get("X-Kong-Request-Id")))
+	id := cmp.Or(wire.HeaderValue(resp.Header, "Mistral-Correlation-Id"), wire.HeaderValue(resp.Header, "X-Kong-Request-Id"))
+	return wire.CleanName(id)
 }
 
 func appendServer(attrs []attribute.KeyValue, u *url.URL) []attribute.KeyValue {

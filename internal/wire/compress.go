@@ -19,7 +19,7 @@ const (
 
 // encodingOf returns the Content-Encoding in h, or "" if the body is plain.
 func encodingOf(h http.Header) string {
-	encoding := strings.ToLower(headerValue(h, "Content-Encoding"))
+	encoding := strings.ToLower(HeaderValue(h, "Content-Encoding"))
 	if encoding == "identity" {
 		return ""
 	}

@@ -20,7 +20,7 @@ const (
 )
 
 func formatOf(resp *http.Response) format {
-	contentType := strings.ToLower(headerValue(resp.Header, "Content-Type"))
+	contentType := strings.ToLower(HeaderValue(resp.Header, "Content-Type"))
 	switch {
 	case resp.StatusCode == http.StatusSwitchingProtocols:
 		return declaredSocket

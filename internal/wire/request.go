@@ -95,7 +95,7 @@ func (r *Request) readBody(req *http.Request, to target) error {
 	}
 	if r.Operation != "" {
 		r.payload.scan(func(body io.Reader) {
-			r.Fields = readFields(headerValue(req.Header, "Content-Type"), body)
+			r.Fields = readFields(HeaderValue(req.Header, "Content-Type"), body)
 		})
 	}
 	return nil
@@ -111,7 +111,7 @@ func mayBeDuplex(req *http.Request, to target) bool {
 		return false
 	}
 	// A path that only resembles one of Mistral's needs the kind of body that Mistral takes as well.
-	contentType := headerValue(req.Header, "Content-Type")
+	contentType := HeaderValue(req.Header, "Content-Type")
 	takenByMistral := isForm(contentType) || hasPrefixFold(contentType, "application/json")
 	return to.Name == otherRoute || !takenByMistral
 }
@@ -171,8 +171,8 @@ func (r *Request) hasPrompt() bool {
 	return r.input != otherField
 }
 
-// headerValue is Header.Get for a name that is known to be canonical.
-func headerValue(h http.Header, name string) string {
+// HeaderValue is a faster Header.Get, for a name that is known to be canonical.
+func HeaderValue(h http.Header, name string) string {
 	if values := h[name]; len(values) > 0 {
 		return values[0]
 	}
