@@ -34,7 +34,7 @@ func TestMain(m *testing.M) {
 }
 
 var build = sync.OnceValues(func() ([]byte, error) {
-	return exec.Command("go", "build", "-o", buildDir, ".").CombinedOutput() //nolint:noctx // All tests share the build.
+	return exec.Command("go", "build", "-o", buildDir, ".").CombinedOutput()
 })
 
 // binary returns the path of the built proxy. The quick tests run the proxy in their own process instead.

@@ -29,7 +29,7 @@ func paddedAnswer(contentType, filler, content string) *http.Response {
 		_, _ = io.WriteString(w, content)
 		_ = w.Close()
 	}()
-	return answerOf(http.StatusOK, contentType, body)
+	return answerOf(contentType, body)
 }
 
 // A timedReader fails the test if a read takes as long as a caller's read timeout.

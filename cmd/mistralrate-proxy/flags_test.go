@@ -61,7 +61,7 @@ func TestTheFirstReleasesFlags(t *testing.T) {
 func TestABadValueSaysWhatAGoodOneLooksLike(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "file")
 	require.NoError(t, os.WriteFile(file, nil, 0o600))
-	for _, c := range [][3]string{
+	for _, c := range []struct{ name, value, want string }{
 		{"max-wait", "30", "such as 30s"},
 		{"max-wait", "-1s", "from 0s"},
 		{"monthly-budget", "5M", "such as 5000"},
@@ -90,12 +90,11 @@ func TestABadValueSaysWhatAGoodOneLooksLike(t *testing.T) {
 		{"redis-prefix", "a:", "needs -redis"},
 		{"state", file, "a directory"},
 	} {
-		name, value, want := c[0], c[1], c[2]
-		_, fromFlag := parseFlags([]string{"-" + name + "=" + value}, nil, io.Discard)
-		require.ErrorContains(t, fromFlag, "-"+name)
-		_, fromVariable := parseFlags(nil, []string{variablePrefix + strings.ToUpper(strings.ReplaceAll(name, "-", "_")) + "=" + value}, io.Discard)
+		_, fromFlag := parseFlags([]string{"-" + c.name + "=" + c.value}, nil, io.Discard)
+		require.ErrorContains(t, fromFlag, "-"+c.name)
+		_, fromVariable := parseFlags(nil, []string{variablePrefix + strings.ToUpper(strings.ReplaceAll(c.name, "-", "_")) + "=" + c.value}, io.Discard)
 		for _, err := range []error{fromFlag, fromVariable} {
-			require.ErrorContains(t, err, want)
+			require.ErrorContains(t, err, c.want)
 			assert.NotContains(t, err.Error(), "secret")
 		}
 	}

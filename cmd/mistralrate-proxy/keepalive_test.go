@@ -104,18 +104,18 @@ func TestA102ComesInTheQueueAndAsTheCallLeavesIt(t *testing.T) {
 	})
 }
 
-func answerOf(status int, contentType string, body io.Reader) *http.Response {
-	return &http.Response{StatusCode: status, Header: http.Header{"Content-Type": {contentType}}, ContentLength: -1, Body: io.NopCloser(body)}
+func answerOf(contentType string, body io.Reader) *http.Response {
+	return &http.Response{StatusCode: http.StatusOK, Header: http.Header{"Content-Type": {contentType}}, ContentLength: -1, Body: io.NopCloser(body)}
 }
 
 func TestA102FollowsASlowFailureAtOnce(t *testing.T) {
 	for name, failure := range map[string]func() (*http.Response, error){
 		"a status": func() (*http.Response, error) { return &http.Response{StatusCode: 503, Body: http.NoBody}, nil },
 		"an error in a 200": func() (*http.Response, error) {
-			return answerOf(200, "application/json", strings.NewReader(`{"error":{"code":503}}`)), nil
+			return answerOf("application/json", strings.NewReader(`{"error":{"code":503}}`)), nil
 		},
 		"an error in a stream": func() (*http.Response, error) {
-			return answerOf(200, "text/event-stream", strings.NewReader(`data: {"error":{"code":503}}`+"\n\n")), nil
+			return answerOf("text/event-stream", strings.NewReader(`data: {"error":{"code":503}}`+"\n\n")), nil
 		},
 		"a broken connection": func() (*http.Response, error) { return nil, io.ErrUnexpectedEOF },
 	} {
@@ -144,7 +144,7 @@ func TestNo102ComesWhileTheUpstreamHangsAfterItsHeaders(t *testing.T) {
 		call := simulate(t, roundTripFunc(func(*http.Request) (*http.Response, error) {
 			body, w := io.Pipe()
 			time.AfterFunc(time.Minute, func() { _, _ = io.WriteString(w, "{}"); _ = w.Close() })
-			return answerOf(http.StatusOK, "application/json", body), nil
+			return answerOf("application/json", body), nil
 		}))
 		times, status := hear(t, call(chatFrom(pythonAgent)))
 		assert.Contains(t, status, "200 OK")

@@ -23,7 +23,7 @@ func TestAnAttemptGetsAWideWindowWhileThereIsMemory(t *testing.T) {
 	base.wide = answeringWith("wide", 2)
 	base.narrow = answeringWith("narrow", 2)
 	open := func() io.ReadCloser {
-		resp, err := base.RoundTrip(httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil)) //nolint:bodyclose // The test closes it.
+		resp, err := base.RoundTrip(httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/", nil))
 		require.NoError(t, err)
 		return resp.Body
 	}
