@@ -42,20 +42,6 @@ func (c *Ceilings) check(now time.Time, p Policy, a Attempt, load Load) Decision
 	return d
 }
 
-// tokenLimit describes the configured tokens per minute to [leaveRoom].
-// Nothing is pending, since this limit counts a call as it is sent.
-func (c *Ceilings) tokenLimit(p Policy, a Attempt, r reserve) windowLimit {
-	return windowLimit{
-		resource: Tokens,
-		size:     float64(p.TokensPerMinute),
-		window:   time.Minute,
-		count:    &c.Minute,
-		cost:     float64(a.Cost),
-		debtFree: float64(p.TokensPerMinute - a.Cost),
-		spare:    r.tokens,
-	}
-}
-
 func (c *Ceilings) admit(now time.Time, p Policy, a Attempt) {
 	if p.RequestsPerSecond > 0 {
 		c.Spacing.take(now, 1)

@@ -27,9 +27,9 @@
 // a debt: it fails no call, but it delays the next ones.
 //
 // A 429 costs a round trip, while a needless wait can cost two minutes. So a call that
-// is alone goes as soon as it may fit, and only a backlog keeps a safety margin. Room is also
-// left for more urgent priorities, called lanes, and for rivals, which are other programs
-// that spend the same quota.
+// is alone goes as soon as it may fit, and only a backlog keeps a safety margin. A call that fits
+// may still wait in order to leave room for others: more urgent calls, other tenants,
+// callers with a short timeout, and other programs. The rule for that is in others.go.
 //
 // The package has no lock, clock or store, and time is always a parameter. The same
 // code thus runs on a ledger in memory and on one that many processes share.

@@ -148,7 +148,7 @@ func TestAGroupFollowsItsFirstCall(t *testing.T) {
 	}
 }
 
-func TestRivalsAreLeftTheirShare(t *testing.T) {
+func TestOtherProgramsAreLeftTheirShare(t *testing.T) {
 	wait := func(own int64) time.Duration {
 		var l Ledger
 		l.call(0, 2, queued(own, 0), served(left(Tokens, limit, 0)))
@@ -184,5 +184,17 @@ func TestAForecastErrsShort(t *testing.T) {
 		"a prompt that never fits": {spent(2), costs(200_000), Backlog{}, 0},
 	} {
 		assertWait(t, c.want, c.ledger.Forecast(at(10), defaults, c.attempt, c.ahead), name)
+	}
+}
+
+func TestWeMakeWayForNoMoreThanWeSpend(t *testing.T) {
+	for name, c := range map[string]struct{ foreign, wantRate, wantBesideTen float64 }{
+		"a light program":  {foreign: 15, wantRate: 0.25, wantBesideTen: 15},
+		"an equal one":     {foreign: 30, wantRate: 0.5, wantBesideTen: 20},
+		"a greedy program": {foreign: 150, wantRate: 0.5, wantBesideTen: 20},
+	} {
+		m := &meter{Own: 30, Foreign: c.foreign}
+		assert.InDelta(t, c.wantRate, m.foreignRate(), 1e-9, name)
+		assert.InDelta(t, c.wantBesideTen, m.withForeign(10), 1e-9, name)
 	}
 }

@@ -22,7 +22,10 @@ func (f *flights) justSent(now time.Time) float64 {
 	return f.JustSent * fade(now.Sub(f.Last), tally.Blind)
 }
 
-func (f *flights) send(now time.Time) { f.JustSent, f.Last = f.justSent(now)+1, now }
+func (f *flights) send(now time.Time) {
+	f.JustSent = f.justSent(now) + 1
+	f.Last = now
+}
 
 // land records an attempt that the server has finished.
 func (f *flights) land(took time.Duration, tokens int64) {

@@ -59,7 +59,7 @@ func TestAnswersInAnyOrderCountEachCallOnce(t *testing.T) {
 			l.Observe(at(121+float64(i)/100), defaults, attempts[i], answer)
 		}
 		assert.InDelta(t, 30_000, l.Predictor.Limits(at(122))[0].Remaining, 0, order)
-		assert.Zero(t, l.Predictor.Meters[0].rivals(), order)
+		assert.Zero(t, l.Predictor.Meters[0].foreignRatio(), order)
 	}
 }
 

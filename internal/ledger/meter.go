@@ -50,9 +50,6 @@ const (
 	marginMemory = 10 * time.Minute
 	// maxMarginShare bounds Margin as a share of the limit, so that 429s that no margin prevents cannot starve us.
 	maxMarginShare = 0.2
-	// When other programs seem to spend less than minRivals times what we do, we take that for our
-	// own error. We give way to no more than maxRivals times, since more would starve us.
-	minRivals, maxRivals = 0.1, 7
 )
 
 // newMeter starts from a first reading. We have spent own since began.
@@ -79,7 +76,7 @@ func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 	if s.busy {
 		m.Foreign = used - own
 	}
-	m.Confirmed = (m.Limit - used) / (1 + m.rivals())
+	m.Confirmed = (m.Limit - used) / (1 + m.foreignRatio())
 	return m
 }
 
@@ -156,7 +153,7 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 		misjudged = false
 	}
 	s.Previous = m.TakenAt
-	s.Alone = m.rivals() == 0
+	s.Alone = m.foreignRatio() == 0
 
 	believed := m.Counter.Best
 	before := m.Counter.Believed().Used(now)
@@ -173,16 +170,8 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	}
 	m.Stale = false
 	m.Arrival.note(s)
-	m.Confirmed = (m.Limit - max(s.Used(), after)) / (1 + m.rivals())
+	m.Confirmed = (m.Limit - max(s.Used(), after)) / (1 + m.foreignRatio())
 	m.ReadAt = now
 	m.TakenAt = later(m.TakenAt, s.Sent)
 	return max(0, after-before)
-}
-
-// rivals is how much other programs spend for each unit that we spend.
-func (m *meter) rivals() float64 {
-	if ratio := m.Foreign / max(m.Own, 1); ratio > minRivals {
-		return min(ratio, maxRivals)
-	}
-	return 0
 }

@@ -18,13 +18,13 @@ const (
 
 // A need is what one more call asks of a meter, in the limit's units.
 type need struct {
-	entry   float64 // the room that must be left when the call arrives
-	spread  float64 // the standard deviation of entry
-	refused float64 // a 429 has shown that entry is at least this
-	cost    float64
-	queued  bool
-	pressed bool // a limit has lately held calls back
-	behind  []Estimate
+	entry          float64 // the room that must be left when the call arrives
+	spread         float64 // the standard deviation of entry
+	refused        float64 // a 429 has shown that entry is at least this
+	cost           float64
+	queued         bool
+	recentlyQueued bool // a limit holds calls back, or did in the last minute
+	behind         []Estimate
 
 	// These describe the calls in flight.
 	calls      float64
@@ -36,22 +36,31 @@ type need struct {
 
 func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 	n := need{
-		queued:    a.Queued,
-		pressed:   a.Queued || a.RecentlyQueued,
-		calls:     float64(load.Unanswered),
-		sinceLast: max(0, now.Sub(f.Last)),
+		queued:         a.Queued,
+		recentlyQueued: a.Queued || a.RecentlyQueued,
+		calls:          float64(load.Unanswered),
+		sinceLast:      max(0, now.Sub(f.Last)),
 	}
 	switch kindOf(m.Resource) {
 	case kindRequests:
-		n.entry, n.cost = requestEntry, 1
+		n.entry = requestEntry
+		n.cost = 1
 		return n
 	case kindTokens:
-		n.entry, n.spread, n.cost = float64(max(1, a.Prompt)), float64(a.Spread), float64(a.Cost)
-		n.calls, n.pending, n.behind = float64(load.Calls), float64(max(0, load.Uncounted)), a.Behind
-	default:
-		n.entry, n.spread, n.cost, n.pending = m.Usual, math.Sqrt(m.Variance), m.Usual, max(0, n.calls)*m.Usual
+		n.entry = float64(max(1, a.Prompt))
+		n.spread = float64(a.Spread)
+		n.cost = float64(a.Cost)
+		n.behind = a.Behind
+		n.calls = float64(load.Calls)
+		n.pending = float64(max(0, load.Uncounted))
+	default: // Only the answer tells what a call costs, so each is taken for the usual one.
+		n.entry = m.Usual
+		n.spread = math.Sqrt(m.Variance)
+		n.cost = m.Usual
+		n.pending = max(0, n.calls) * m.Usual
 	}
-	if n.flight = f.usual(); n.pending > 0 {
+	n.flight = f.usual()
+	if n.pending > 0 {
 		n.endingSoon = n.pending * f.shareEndingSoon(now, n.calls)
 	}
 	if a.Refused.Resource == m.Resource {
@@ -62,7 +71,7 @@ func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 
 // lone reports whether there is no backlog, no call in flight, and no earlier 429 for this call. Such a
 // call goes as soon as it may fit, because a 429 costs a round trip and a margin could cost two minutes.
-func (n need) lone() bool { return !n.pressed && n.calls == 0 && n.refused == 0 }
+func (n need) lone() bool { return !n.recentlyQueued && n.calls == 0 && n.refused == 0 }
 
 // room is how much of the limit must be predicted to be free before the call is sent, including any margin.
 func (m *meter) room(n need) float64 {
@@ -71,14 +80,15 @@ func (m *meter) room(n need) float64 {
 	}
 	// Calls end at random, so the variance of their sum is its mean times a call's size.
 	variance := n.endingSoon * n.pending / max(1, n.calls)
-	if n.pressed { // without a backlog, a prompt of uncertain size is sent to find out
+	if n.recentlyQueued { // Without a backlog, a prompt of uncertain size is sent to find out.
 		variance += n.spread * n.spread
 	}
 	if m.Resource != Requests {
-		variance += m.rivals() * m.Usual * m.Usual // rivals' calls that fall between two of ours
+		variance += m.foreignRatio() * m.Usual * m.Usual // Other programs' calls fall between two of ours.
 	}
-	room := n.entry + min(n.endingSoon+marginSigmas*math.Sqrt(variance)+m.Margin, maxDoubtShare*max(0, m.Limit-n.entry))
-	if n.refused > 0 { // the estimate was too low, and may be off by as much again
+	margin := n.endingSoon + marginSigmas*math.Sqrt(variance) + m.Margin
+	room := n.entry + min(margin, maxDoubtShare*max(0, m.Limit-n.entry))
+	if n.refused > 0 { // The estimate was too low, and may be off by as much again.
 		room = max(room, n.refused+max(n.spread, n.refused-n.entry))
 	}
 	return room
@@ -90,17 +100,22 @@ func (m *meter) room(n need) float64 {
 // that is left behind must also wait for their spend to come back. So the group waits for the next
 // call if that takes less time than being left behind would, for that call or summed over all of them.
 func (m *meter) groupRoom(n need) float64 {
-	room, spent := m.room(n), n.cost
-	if n.calls > 0 || m.rivals() > 0 || !m.Counter.Believed().Gradual() {
+	room := m.room(n)
+	if n.calls > 0 || m.foreignRatio() > 0 || !m.Counter.Believed().Gradual() {
 		return room
 	}
+	spent := n.cost
 	for i, e := range n.behind {
-		next := m.room(need{entry: float64(e.Prompt), spread: float64(e.Spread), pressed: true})
-		waiting, spared := float64(i+1), float64(len(n.behind)-i)
-		if spent > m.Limit || next > m.Limit || next-room > spent*max(1, spared/waiting) {
+		next := m.room(need{entry: float64(e.Prompt), spread: float64(e.Spread), recentlyQueued: true})
+		waiting := float64(i + 1)            // The calls that would wait for it.
+		spared := float64(len(n.behind) - i) // The calls that would otherwise be left behind.
+		fits := spent <= m.Limit && next <= m.Limit
+		worthWaiting := next-room <= spent*max(1, spared/waiting)
+		if !fits || !worthWaiting {
 			break
 		}
-		room, spent = max(room, next), spent+float64(e.Cost)
+		room = max(room, next)
+		spent += float64(e.Cost)
 	}
 	return room
 }

@@ -1,10 +1,6 @@
 package ledger
 
-import (
-	"time"
-
-	"github.com/mistralrate/mistralrate/internal/tally"
-)
+import "time"
 
 // This file holds the one rule for leaving room.
 //
@@ -97,32 +93,9 @@ func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	return r
 }
 
-// A windowLimit is a learnt or a configured limit as one attempt finds it, in the limit's own units.
-type windowLimit struct {
-	resource string
-	size     float64
-	window   time.Duration
-	count    count
-
-	cost     float64 // of the attempt
-	pending  float64 // what the calls in flight will add to the count
-	debtFree float64 // the highest count at which the attempt and the calls in flight all fit
-	spare    float64 // the room for one call of others
-	inFlight bool    // debtFree will rise when calls end
-}
-
-// A count predicts how much of a limit is used. [tally.Rule] describes the methods.
-type count interface {
-	FallsTo(now time.Time, level float64) time.Duration
-	Leaves(now time.Time, level, rate float64) time.Duration
-}
-
-// pace is what the limit allows in a second.
-func (w windowLimit) pace() float64 { return w.size / w.window.Seconds() }
-
 // leaveRoom decides how long a must wait to leave room under limit.
 func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision {
-	rate := max(r.share*limit.pace(), a.Others.Newcomers*limit.cost, a.Others.Pool.rate(limit))
+	rate := max(r.share*limit.pace(), a.Others.Newcomers*limit.cost, a.Others.Pool.rate(limit), limit.foreign)
 	wait := limit.count.Leaves(now, limit.size-limit.pending, min(rate, limit.pace()))
 	if r.share > 0 {
 		wait = max(wait, limit.waitToSpare(now))
@@ -136,18 +109,9 @@ func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision 
 	return Decision{Wait: wait, Limit: RoomKept, Resource: limit.resource}
 }
 
-// waitToSpare is how long until the attempt would run up no debt, and leave room for one call of others.
-func (w windowLimit) waitToSpare(now time.Time) time.Duration {
-	level := w.debtFree - min(w.spare, maxSpareShare*w.size)
-	if level < 0 && w.inFlight {
-		return UntilWoken
-	}
-	return w.count.FallsTo(now, level)
-}
-
 // checkOthers decides how long a must wait to leave room under every limit.
 func (l *Ledger) checkOthers(now time.Time, p Policy, a Attempt, r reserve) Decision {
-	if r.share == 0 && a.Others == (Others{}) {
+	if r.share == 0 && a.Others == (Others{}) && !a.Queued {
 		return Decision{}
 	}
 	d := l.checkFirstAnswer(now, a)
@@ -172,11 +136,4 @@ func (l *Ledger) checkFirstAnswer(now time.Time, a Attempt) Decision {
 		return Decision{}
 	}
 	return waitFor(RoomKept, flights.Last.Add(thenEvery).Sub(now))
-}
-
-// cautiousCount spreads calls by every rule that may yet prove to be the server's.
-type cautiousCount struct{ *tally.Counter }
-
-func (c cautiousCount) FallsTo(now time.Time, level float64) time.Duration {
-	return c.Believed().FallsTo(now, level)
 }

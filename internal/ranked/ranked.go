@@ -26,7 +26,10 @@ func (s *Slot[R, T]) InHeap() bool { return s.order != 0 }
 
 // Before reports whether s comes before other.
 func (s *Slot[R, T]) Before(other *Slot[R, T]) bool {
-	return s.Rank < other.Rank || s.Rank == other.Rank && s.order < other.order
+	if s.Rank != other.Rank {
+		return s.Rank < other.Rank
+	}
+	return s.order < other.order
 }
 
 // Len is the number of things in the heap.
@@ -36,7 +39,10 @@ func (h *Heap[R, T]) Len() int { return len(h.slots) }
 func (h *Heap[R, T]) Set(s *Slot[R, T], thing T, rank R) {
 	moved := s.InHeap()
 	h.sets++
-	if s.Thing, s.Rank, s.order = thing, rank, h.sets; moved {
+	s.Thing = thing
+	s.Rank = rank
+	s.order = h.sets
+	if moved {
 		heap.Fix(&h.slots, s.index)
 	} else {
 		heap.Push(&h.slots, s)
@@ -71,7 +77,9 @@ func (h *Heap[R, T]) All(yield func(T) bool) {
 // Children returns the two slots or fewer that s is known to come before. With
 // [Heap.First], it lets a caller walk the first few in order without changing the heap.
 func (h *Heap[R, T]) Children(s *Slot[R, T]) []*Slot[R, T] {
-	return h.slots[min(2*s.index+1, len(h.slots)):min(2*s.index+3, len(h.slots))]
+	first := min(2*s.index+1, len(h.slots))
+	end := min(first+2, len(h.slots))
+	return h.slots[first:end]
 }
 
 // slots implements [heap.Interface].
@@ -82,17 +90,20 @@ func (s slots[R, T]) Less(i, j int) bool { return s[i].Before(s[j]) }
 
 func (s slots[R, T]) Swap(i, j int) {
 	s[i], s[j] = s[j], s[i]
-	s[i].index, s[j].index = i, j
+	s[i].index = i
+	s[j].index = j
 }
 
 func (s *slots[R, T]) Push(x any) {
 	slot := x.(*Slot[R, T])
-	slot.index, *s = len(*s), append(*s, slot)
+	slot.index = len(*s)
+	*s = append(*s, slot)
 }
 
 func (s *slots[R, T]) Pop() any {
 	end := len(*s) - 1
 	slot := (*s)[end]
-	(*s)[end], *s = nil, (*s)[:end]
+	(*s)[end] = nil
+	*s = (*s)[:end]
 	return slot
 }
