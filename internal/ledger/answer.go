@@ -84,7 +84,10 @@ func (answer Answer) Failure() breaker.Failure {
 	return f
 }
 
-func (answer Answer) namesNothing() bool { return answer.Spent < 0 && answer.RetryAfter == 0 }
+// mayBeHiddenLimit reports whether the answer is a 429 that names no limit, and asks for no long wait.
+func (answer Answer) mayBeHiddenLimit() bool {
+	return answer.Outcome == Limited && answer.Spent < 0 && answer.RetryAfter <= time.Second
+}
 
 // WindowName spells a window as Mistral's headers do.
 func WindowName(window time.Duration) string {

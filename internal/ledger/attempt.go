@@ -33,8 +33,10 @@ type Attempt struct {
 	Held           time.Duration // for how long it has been the queue's head
 	Behind         []Estimate    // the next few in its lane, if it is held with none in flight
 	Others         Others
+	OtherModels    int // the calls that its account has sent to other models in the last second
 
 	// Set by Admit.
+	position position
 	mark     mark
 	doomed   bool // it is sent only for the server to refuse
 	inMinute bool // it is counted under a configured TokensPerMinute, which may come or go during its flight

@@ -22,21 +22,8 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 		}
 	case Limited, Closed, Unsent:
 		p.count(now, kindRequests, -1)
-		p.Inferred.Served = max(0, p.Inferred.Served-1)
 	}
 	p.read(now, a, answer, load, b.SentAfterPause(a.Attempt) && b.Strikes == 0)
-
-	switch {
-	case answer.Outcome.Accepted():
-		if b.EndedBy(a.Attempt) {
-			p.Inferred.recover(a.Sent)
-		}
-	case answer.Outcome == Limited || answer.RetryAfter > 0:
-		p.ColdStart = coldStart{}
-		if b.SentAfterPause(a.Attempt) && answer.namesNothing() && (b.Strikes == 0 || !p.knowsRequestLimit()) {
-			p.Inferred.limited(now)
-		}
-	}
 }
 
 // complete records the tokens of an attempt that the server has finished.
@@ -101,7 +88,7 @@ func (p *Predictor) addMeter(now time.Time, s sample) float64 {
 	if k := kindOf(s.resource); k != kindOther {
 		own = p.Counted[k]
 	}
-	m := newMeter(now, s, own, p.Inferred.Since)
+	m := newMeter(now, s, own, p.BusySince)
 	p.Meters = append(p.Meters, m)
 	if !m.holdsBack() {
 		return 0

@@ -102,48 +102,6 @@ func TestADamagedPredictorIsNotSound(t *testing.T) {
 	assert.True(t, spent(2).Predictor.Sound())
 }
 
-func TestAColdStartWidensHoweverQuickTheAnswers(t *testing.T) {
-	for _, takes := range []time.Duration{10 * time.Millisecond, 150 * time.Millisecond, time.Minute} {
-		var (
-			r        coldStart
-			answerAt []time.Time
-		)
-		for now := epoch; now.Before(at(2.7)); now = now.Add(time.Millisecond) {
-			for len(answerAt) > 0 && !answerAt[0].After(now) {
-				answerAt = answerAt[1:]
-			}
-			for r.wait(now, len(answerAt)) <= 0 {
-				answerAt = append(answerAt, now.Add(takes))
-				r.admit(now, len(answerAt))
-			}
-		}
-		assert.InDelta(t, 68, len(answerAt), 8, takes)
-	}
-}
-
-func TestARateIsInferredFrom429sThatNameNoLimit(t *testing.T) {
-	var l Ledger
-	unnamed := Answer{Outcome: Limited, Spent: -1}
-	for i := range 20 {
-		l.call(float64(i), float64(i), Attempt{}, served())
-	}
-	l.call(20, 20, Attempt{}, unnamed)
-	l.call(21, 21, Attempt{}, served())
-	assert.Empty(t, l.Levels(at(21), defaults, Level{}), "one may be chance")
-
-	l.call(22, 22, Attempt{}, unnamed)
-	l.call(42, 42, Attempt{}, served())
-	assertWait(t, 2/inferredGain, l.Check(at(42), defaults, Attempt{}), "21 calls in 42 s")
-	assert.Equal(t, Inferred, l.Levels(at(42), defaults, Level{})[0].Source)
-
-	now := 42.0
-	for range 300 {
-		now += l.Check(at(now), defaults, Attempt{}).Wait.Seconds()
-		l.call(now, now, Attempt{}, served())
-	}
-	assert.Empty(t, l.Levels(at(now), defaults, Level{}), "it has long held, so the limit is gone")
-}
-
 func TestWindowName(t *testing.T) {
 	for window, want := range map[time.Duration]string{0: "window", 10 * time.Second: "10-second", time.Minute: "minute", 5 * time.Minute: "5-minute", MonthWindow: "month"} {
 		assert.Equal(t, want, WindowName(window))

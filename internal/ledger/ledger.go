@@ -113,7 +113,9 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	l.advance(now, p)
 	a.inMinute = p.TokensPerMinute > 0
 	l.Ceilings.admit(now, p, a)
-	a.Attempt, a.doomed = l.Breaker.Admit(now, a.History), l.Predictor.dooms(a)
+	a.Attempt = l.Breaker.Admit(now, a.History)
+	a.doomed = l.Predictor.dooms(a)
+	a.position = l.Predictor.Hidden.admit(now, a, l.Load, !l.Predictor.knowsLimit())
 	a.mark = l.Predictor.admit(now, a, l.Load)
 	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.uncounted()})
 	return a
@@ -126,25 +128,39 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	if answer.Outcome != Streaming {
 		l.Load.Uncounted -= a.uncounted()
 	}
-	if l.isStray(answer) {
-		answer.Outcome = Busy
-	}
 	l.Predictor.observe(now, a, answer, l.Load, &l.Breaker)
-	switch failure := answer.Failure(); {
+	pauses := l.observeHidden(now, a, answer)
+
+	failure := answer.Failure()
+	switch {
 	case answer.Outcome.Accepted():
 		l.Breaker.Served(now, a.Attempt)
-	case failure.Cause == "":
+	case failure.Cause == "" || !pauses:
 		l.Breaker.Ignored(a.Attempt)
 	default:
 		l.Breaker.Failed(now, p.Backoff, a.Attempt, failure)
 	}
 }
 
-// isStray reports whether a 429 that names no limit is likelier a server's hiccup than
-// a hidden limit, since the limit on requests is known. A third in a row says otherwise.
-func (l *Ledger) isStray(answer Answer) bool {
-	return answer.Outcome == Limited && answer.namesNothing() && l.Predictor.knowsRequestLimit() &&
-		l.Breaker.Strikes == 0 && l.Breaker.Run.Failures < 2
+// observeHidden teaches the caps on hidden limits. It reports whether
+// a failure is the breaker's business, which it is unless they deal with it.
+func (l *Ledger) observeHidden(now time.Time, a Attempt, answer Answer) (forBreaker bool) {
+	hidden := &l.Predictor.Hidden
+	if answer.Outcome.Accepted() {
+		hidden.accepted(a)
+		return true
+	}
+	if answer.Outcome == Limited || answer.Outcome == Closed || answer.Outcome == Unsent {
+		hidden.uncount(a)
+	}
+	if answer.Outcome == Limited || answer.RetryAfter > 0 {
+		hidden.ColdStart = adaptiveCap{}
+	}
+	if !answer.mayBeHiddenLimit() {
+		return true
+	}
+	hidden.refused(now, a, l.Load, l.Predictor.knowsRequestLimit())
+	return hidden.WindowSpent || answer.RetryAfter > 0
 }
 
 // Settle ends a, which got answer and cost tokens.

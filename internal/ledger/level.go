@@ -36,7 +36,7 @@ func newLevel(resource, window, source string, limit, used float64, fullIn time.
 // Levels lists every limit of the quota. The caller supplies the month's level, which is kept outside the ledger.
 func (l *Ledger) Levels(now time.Time, p Policy, month Level) []Level {
 	l.advance(now, p)
-	levels := l.Predictor.levels(now)
+	levels := append(l.Predictor.levels(now), l.Predictor.Hidden.levels(now, l.Load)...)
 	if p.RequestsPerSecond > 0 {
 		spacing := &l.Ceilings.Spacing
 		levels = append(levels, newLevel(Requests, "second", Configured, p.RequestsPerSecond, 1-spacing.level(now), spacing.wait(now, 1)))

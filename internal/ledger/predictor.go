@@ -23,11 +23,12 @@ type Predictor struct {
 	Counted   mark         `json:"counted"` // all spend ever seen, less refunds
 	Past      pastMarks    `json:"past,omitzero"`
 	Flights   flights      `json:"flights"`
-	ColdStart coldStart    `json:"cold_start"`
-	Inferred  inferredRate `json:"inferred"`
+	Hidden    hiddenLimits `json:"hidden"`
+	BusySince time.Time    `json:"busy_since,omitzero"` // when calls began, after the last idle minute
 }
 
 func (p *Predictor) advance(now time.Time) {
+	p.Hidden.advance(now)
 	p.Past.advance(now, p.Counted)
 	for _, m := range p.Meters {
 		m.advance(now)
@@ -36,16 +37,13 @@ func (p *Predictor) advance(now time.Time) {
 
 func (p *Predictor) knowsLimit() bool { return slices.ContainsFunc(p.Meters, (*meter).holdsBack) }
 
-// knowsRequestLimit reports whether headers name a limit on requests, and 429s have not suggested a hidden one.
+// knowsRequestLimit reports whether headers name a limit on requests.
 func (p *Predictor) knowsRequestLimit() bool {
-	return p.Inferred.Rate == 0 && slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.Resource == Requests && m.holdsBack() })
+	return slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.Resource == Requests && m.holdsBack() })
 }
 
 func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
-	d := waitFor("inferred rate", p.Inferred.wait(now))
-	if !p.knowsLimit() {
-		d = d.And(waitFor("cold start", p.ColdStart.wait(now, load.Unanswered)))
-	}
+	d := p.Hidden.check(now, a, load, !p.knowsLimit())
 	for _, m := range p.Meters {
 		if !m.weighs(a) {
 			continue
@@ -61,10 +59,9 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 
 // admit counts a as sent. The load does not include it yet.
 func (p *Predictor) admit(now time.Time, a Attempt, load Load) mark {
-	if !p.knowsLimit() {
-		p.ColdStart.admit(now, load.Unanswered+1)
+	if now.Sub(p.Flights.Last) > minMemory {
+		p.BusySince = now
 	}
-	p.Inferred.admit(now)
 	for _, m := range p.Meters {
 		if m.weighs(a) {
 			m.admit(now, m.need(now, a, load, &p.Flights))
@@ -106,10 +103,6 @@ func (p *Predictor) levels(now time.Time) (levels []Level) {
 	for _, m := range p.Meters {
 		rule := m.Counter.Believed()
 		levels = append(levels, newLevel(m.Resource, WindowName(m.Window), Learnt, m.Limit, rule.Used(now), rule.FallsTo(now, 0)))
-	}
-	if p.Inferred.Rate > 0 {
-		rate, wait := p.Inferred.rate(), max(0, p.Inferred.wait(now))
-		levels = append(levels, newLevel(Requests, "second", Inferred, rate, wait.Seconds()*rate, wait))
 	}
 	return levels
 }

@@ -36,6 +36,9 @@ type gate struct {
 
 	throughput throughput
 
+	account *account
+	sent    ledger.LastSecond // its own part of the account's calls
+
 	movers       movers
 	untried      lines[string]                       // by route
 	byLastMoment ranked.Heap[time.Duration, *waiter] // those whose wait is bounded, on the registry's clock

@@ -56,6 +56,9 @@ func (l *Lease) Observe(a ledger.Answer, c Contact) Outlook {
 		}
 		l.answer = a
 		g.keeper.ObserveLocked(l.attempt, a)
+		if a.Outcome == ledger.Limited {
+			g.countForAccountLocked(l.left, -1)
+		}
 		if c.Answered {
 			g.noteAnswerLocked()
 		}

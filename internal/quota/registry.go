@@ -56,7 +56,8 @@ type Registry struct {
 	replica       *replica.Replica
 	budgetNoticed noticed
 	turns         *estimate.Turns
-	answered      *recent.Map[string, bool] // by host
+	answered      *recent.Map[string, bool]  // by host
+	accounts      *recent.Map[Key, *account] // by a key with no model
 
 	mu    sync.Mutex
 	gates map[Key]*gate
@@ -73,6 +74,7 @@ func NewRegistry(c Config) *Registry {
 		gates:    map[Key]*gate{},
 		turns:    estimate.NewTurns(),
 		answered: recent.New[string, bool](maxHosts),
+		accounts: recent.New[Key, *account](maxAccounts),
 	}
 }
 
@@ -97,6 +99,7 @@ func (r *Registry) newGateLocked(key Key) *gate {
 	name := key.digest()
 	g := &gate{key: key, policy: r.Policy(key.Model), registry: r, estimator: r.turns.NewEstimator()}
 	g.queue.tenants.byName = map[string]*tenant{}
+	g.account = r.accountOfLocked(key)
 	g.recalled = r.spend.recall(name)
 	g.keeper = r.replica.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 	return g

@@ -100,6 +100,7 @@ func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
 		Overdue:        g.queue.passes.Overdue(w.call.Lane) || w.passed >= ledger.MaxPasses,
 		Held:           min(now.Sub(w.joined), now.Sub(g.movedAt)),
 	}
+	a.OtherModels = g.sentToOtherModelsLocked(now)
 	a.History = w.history.History
 	a.Others, a.Slack = w.others(now)
 	if a.Queued && g.inFlight == 0 && w.flow.head() == w {
@@ -126,6 +127,7 @@ func (w *waiter) AdmitLocked(a ledger.Attempt) bool {
 	g.finish(w, nil)
 	g.queue.sent(w)
 	g.throughput.sent(w.left, g.queue.since)
+	g.countForAccountLocked(w.left, 1)
 	w.attempt = a
 	g.movedAt = w.left
 	if w.limit != "" {

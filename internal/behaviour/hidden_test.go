@@ -1,0 +1,109 @@
+package behaviour_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"testing"
+	"time"
+
+	"github.com/stretchr/testify/assert"
+
+	"github.com/mistralrate/mistralrate"
+	"github.com/mistralrate/mistralrate/mistraltest"
+)
+
+// hiding returns a server whose calls take 2 s, and whose headers show a wide limit and not the hidden one.
+func hiding(hidden mistraltest.Limit) *recorder {
+	return record(mistraltest.NewServer(mistraltest.Config{
+		Limits:       append(mistraltest.PerMinute(3000, 10_000_000), hidden),
+		NetworkDelay: 25 * time.Millisecond,
+		Reply: func(c mistraltest.Call) mistraltest.Reply {
+			reply := mistraltest.DefaultReply(c)
+			reply.Duration = 2 * time.Second
+			return reply
+		},
+	}))
+}
+
+// hiddenLimits each let through three calls of 2 s in a second.
+var hiddenLimits = map[string]struct {
+	limit     mistraltest.Limit
+	resource  string
+	size      float64
+	queueSpan string
+}{
+	"in flight": {
+		mistraltest.Limit{Resource: mistraltest.InFlight, Max: 6},
+		"concurrency", 6, "queue inferred concurrency",
+	},
+	"per second": {
+		mistraltest.Limit{Resource: mistraltest.Requests, Max: 3, Window: time.Second, Law: mistraltest.Rolling, Hidden: true},
+		"requests", 3, "queue inferred requests per second",
+	},
+}
+
+func TestAHiddenLimitIsLearntAndShown(t *testing.T) {
+	const calls, best = 360, 2 * time.Minute
+	for name, c := range hiddenLimits {
+		simulate(t, name, func(t *testing.T) {
+			provider, spans := tracing(t)
+			base := hiding(c.limit)
+			transport := mistralrate.NewTransport(base, provider)
+			got := job{calls: calls, workers: 32}.run(t, transport)
+			assert.Zero(t, got.lost)
+			assert.Less(t, got.took, best*5/4)
+			assert.Less(t, len(base.sent()), calls+calls/20)
+
+			inferred := map[string]float64{}
+			for _, limit := range onlyQuota(t, transport).Limits {
+				if limit.Source == "inferred" {
+					inferred[limit.Resource] = limit.Limit
+				}
+			}
+			assert.InDelta(t, c.size, inferred[c.resource], 1, "it may be trying one more")
+			names := map[string]int{}
+			for _, span := range spans.Ended() {
+				names[span.Name()]++
+			}
+			assert.Greater(t, names[c.queueSpan], calls/2)
+		})
+	}
+}
+
+func TestAFleetSharesAHiddenLimit(t *testing.T) {
+	skipIfShort(t)
+	const calls, best = 360, 2 * time.Minute
+	for name, c := range hiddenLimits {
+		simulate(t, name, func(t *testing.T) {
+			base := hiding(c.limit)
+			store := mistralrate.WithStore(&fakeStore{})
+			replicas := make([]http.RoundTripper, 4)
+			for i := range replicas {
+				replicas[i] = mistralrate.NewTransport(base, store)
+			}
+			got := job{calls: calls, workers: 32}.run(t, replicas...)
+			assert.Zero(t, got.lost)
+			assert.Less(t, got.took, best*5/4)
+			assert.Less(t, len(base.sent()), calls+calls/20)
+		})
+	}
+}
+
+func TestStray429sAreNoHiddenLimit(t *testing.T) {
+	skipIfShort(t)
+	bare := step{status: 429, takes: lag}
+	for _, share := range []float64{0.02, 0.05, 0.1, 0.2} {
+		simulate(t, fmt.Sprint("arrivals, ", share), func(t *testing.T) {
+			transport := mistralrate.NewTransport(failingAShare(share, bare))
+			assert.Zero(t, arrivals(transport, 3000, time.Second/10, func() context.Context { return within(t, 30*time.Second) }))
+		})
+		simulate(t, fmt.Sprint("a pool, ", share), func(t *testing.T) {
+			pool := job{calls: 3000, workers: 16}
+			plain := pool.run(t, mistralrate.NewRetry(failingAShare(share, bare)))
+			got := pool.run(t, mistralrate.NewTransport(failingAShare(share, bare)))
+			assert.Zero(t, got.lost)
+			assert.Less(t, got.took, plain.took*3/2)
+		})
+	}
+}
