@@ -40,7 +40,7 @@ func TestStatsTellOfTheLastRefusal(t *testing.T) {
 		transport := mistralrate.NewTransport(script(costing(100)), mistralrate.WithMonthlyBudget(100))
 		burst(t, transport, 1)
 		time.Sleep(time.Minute)
-		refusal(t, do(transport, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
+		_ = refusal(t, do(transport, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
 
 		quota := onlyQuota(t, transport)
 		assert.EqualValues(t, mistralrate.ReasonMonthSpent, quota.LastRefusal.Cause)
@@ -100,11 +100,11 @@ func TestTheExpectedWaitIsCloseToTheLastCallsWait(t *testing.T) {
 			var job sync.WaitGroup
 			job.Go(func() { burst(t, transport, calls) })
 			time.Sleep(tt.readAfter)
-			expected := onlyQuota(t, transport).ExpectedWaitSeconds
+			reported := onlyQuota(t, transport).ExpectedWaitSeconds
 			readAt := time.Now()
 			job.Wait()
 
-			assert.InEpsilon(t, time.Since(readAt).Seconds(), expected, 0.2)
+			assert.InEpsilon(t, time.Since(readAt).Seconds(), reported, 0.2)
 			assert.Zero(t, onlyQuota(t, transport).ExpectedWaitSeconds)
 		})
 	}

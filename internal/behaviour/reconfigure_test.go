@@ -25,13 +25,13 @@ func inMemoryAndOnAStore(t *testing.T, test func(t *testing.T, keep mistralrate.
 
 // startCalls makes n calls in the background. They are cancelled when the test ends.
 // It returns a count of those that have been refused for the month's spend.
-func startCalls(t *testing.T, transport http.RoundTripper, model string, n int) (monthSpent *atomic.Int32) {
+func startCalls(t *testing.T, transport http.RoundTripper, n int) (monthSpent *atomic.Int32) {
 	t.Helper()
 	monthSpent = new(atomic.Int32)
 	var calls sync.WaitGroup
 	for range n {
 		calls.Go(func() {
-			err := do(transport, chat(t.Context(), model)).err
+			err := do(transport, chat(t.Context(), "m")).err
 			if refused, ok := errors.AsType[*mistralrate.RefusedError](err); ok && refused.Reason == mistralrate.ReasonMonthSpent {
 				monthSpent.Add(1)
 			}
@@ -59,7 +59,7 @@ func TestQueuedCallsFollowALowerRate(t *testing.T) {
 	inMemoryAndOnAStore(t, func(t *testing.T, keep mistralrate.Option) {
 		base := script(step{})
 		transport := mistralrate.NewTransport(base, keep, requestsPerSecond(2))
-		startCalls(t, transport, "m", 200)
+		startCalls(t, transport, 200)
 		assert.InDelta(t, 20, sentDuring(base, 10*time.Second), 1)
 
 		require.NoError(t, transport.Reconfigure(requestsPerSecond(0.5)))
@@ -80,7 +80,7 @@ func TestQueuedCallsFollowAHigherLimitAtOnce(t *testing.T) {
 			inMemoryAndOnAStore(t, func(t *testing.T, keep mistralrate.Option) {
 				base := script(step{takes: time.Hour})
 				transport := limited(base, tt.before, keep)
-				startCalls(t, transport, "m", 4)
+				startCalls(t, transport, 4)
 				time.Sleep(20 * time.Second)
 				require.Len(t, base.sent(), 1)
 
@@ -97,7 +97,7 @@ func TestANewTokenLimitGivesNoRefundToCallsThatItDidNotCharge(t *testing.T) {
 		small, large := costing(2), costing(100)
 		small.takes = 100 * time.Millisecond
 		transport := mistralrate.NewTransport(script(small, large))
-		startCalls(t, transport, "m", 1)
+		startCalls(t, transport, 1)
 		synctest.Wait()
 
 		require.NoError(t, transport.Reconfigure(mistralrate.WithLimits(mistralrate.Limits{TokensPerMinute: 10_000})))
@@ -164,7 +164,7 @@ func TestTheSpendSoFarCountsTowardsANewMonthlyLimit(t *testing.T) {
 				for range 10 {
 					burst(t, transport, 1)
 				}
-				refusal(t, do(transport, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
+				_ = refusal(t, do(transport, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
 			})
 		})
 	}
@@ -187,7 +187,7 @@ func TestABudgetThatIsAlreadySpentRefusesTheQueueAtOnce(t *testing.T) {
 	inMemoryAndOnAStore(t, func(t *testing.T, keep mistralrate.Option) {
 		base := script(costing(100))
 		transport := mistralrate.NewTransport(base, keep, requestsPerSecond(0.001))
-		refused := startCalls(t, transport, "m", 100)
+		refused := startCalls(t, transport, 100)
 		time.Sleep(time.Second)
 
 		require.NoError(t, transport.Reconfigure(mistralrate.WithMonthlyBudget(100)))
@@ -218,7 +218,7 @@ func TestAFirstBudgetCountsAllThatReplicasHaveSpent(t *testing.T) {
 		time.Sleep(time.Second)
 		burst(t, replicas[3], 1)
 		for _, r := range replicas {
-			refusal(t, do(r, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
+			_ = refusal(t, do(r, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
 			assert.EqualValues(t, spent+100, r.Stats().MonthTokens)
 		}
 	})
@@ -304,7 +304,10 @@ func TestReconfigureIsSafeWhileCallsRun(t *testing.T) {
 			all.Go(func() {
 				for i := range 100 {
 					limits := mistralrate.Limits{RequestsPerSecond: float64(i % 3 * 500), TokensPerMinute: int64(i%2) * 1e6, MaxConcurrent: i % 4}
-					assert.NoError(t, transport.Reconfigure(mistralrate.WithModelLimits(model, limits), mistralrate.WithMonthlyBudget(int64(i%2)*1e6)))
+					err := transport.Reconfigure(mistralrate.WithModelLimits(model, limits), mistralrate.WithMonthlyBudget(int64(i%2)*1e6))
+					if !assert.NoError(t, err) {
+						return
+					}
 					transport.Stats()
 					time.Sleep(time.Millisecond)
 				}
@@ -330,6 +333,6 @@ func TestAThrottleThatIsTheBaseIsReached(t *testing.T) {
 		require.NoError(t, transport.Flush(t.Context()))
 
 		require.NoError(t, transport.Reconfigure(mistralrate.WithMonthlyBudget(100)))
-		refusal(t, do(throttle, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
+		_ = refusal(t, do(throttle, chat(t.Context(), "m")).err, mistralrate.ReasonMonthSpent)
 	})
 }
