@@ -22,6 +22,9 @@ type arrival struct {
 
 // countedEarly is how far s exceeds the predicted count, as far as the calls in flight can explain that.
 func (s sample) countedEarly(predicted float64) float64 {
+	if s.Limited {
+		return 0 // The retry must wait for the whole count to fall, whoever's it is.
+	}
 	return clamp(s.Used()-predicted, 0, s.inFlight)
 }
 

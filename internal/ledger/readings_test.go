@@ -67,3 +67,10 @@ func TestPromptsThatCountOnArrivalAreCountedOnce(t *testing.T) {
 		assert.Equal(t, !c.onArrival, l.Check(at(134), defaults, costs(15_000)).Goes(), "%s: whether a prompt may go beside one that fills the limit", name)
 	}
 }
+
+func TestA429IsBelievedInFullBesideCallsInFlight(t *testing.T) {
+	l := spent(2)
+	l.Admit(at(120), defaults, costs(50_000))
+	l.call(121, 121, costs(20_000), limitedBy(left(Tokens, limit, 15_000)))
+	assert.InDelta(t, 15_000, l.tokensLeft(121), 0)
+}
