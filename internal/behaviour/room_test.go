@@ -90,6 +90,31 @@ func TestNoUserIsLostBesideALowPriorityBatch(t *testing.T) {
 	}
 }
 
+func TestABatchWithTooShortATimeoutStillLeavesRoom(t *testing.T) {
+	onEachWindow(t, false, func(t *testing.T, users, batch *mistralrate.Transport) {
+		var running sync.WaitGroup
+		defer running.Wait()
+		running.Go(func() {
+			request := func(ctx context.Context, _ int) *http.Request {
+				return atPriority(mistralrate.PriorityLow).request(ctx)
+			}
+			job{calls: 700, workers: 64, timeout: 20 * time.Second, request: request}.run(t, batch)
+		})
+		time.Sleep(25 * time.Second)
+		assert.Empty(t, atPriority(mistralrate.PriorityHigh).lostVisits(t, users, 6, 31*time.Second))
+	})
+}
+
+func TestALowPriorityBurstThatFitsMeetsItsDeadline(t *testing.T) {
+	simulate(t, "", func(t *testing.T) {
+		request := func(ctx context.Context, _ int) *http.Request {
+			return atPriority(mistralrate.PriorityLow).request(ctx)
+		}
+		burst := job{calls: 55, workers: 55, timeout: 20 * time.Second, request: request}
+		assert.Zero(t, burst.run(t, mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(60, 1e9)))).lost)
+	})
+}
+
 func TestUsersWhoComeAnHourApartFindRoomBesideABatch(t *testing.T) {
 	skipIfShort(t)
 	onEachWindow(t, false, func(t *testing.T, users, batch *mistralrate.Transport) {

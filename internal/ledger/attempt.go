@@ -42,12 +42,6 @@ type Attempt struct {
 	inMinute bool // it is counted under a configured TokensPerMinute, which may come or go during its flight
 }
 
-// Slack bounds the time for which an attempt leaves room. The zero value sets no bound.
-type Slack struct {
-	Known bool
-	Left  time.Duration // how much longer it can wait and still be answered in time
-}
-
 // uncounted is the attempt's part of [Load.Uncounted].
 func (a Attempt) uncounted() int64 {
 	if a.doomed {

@@ -21,6 +21,19 @@ type Others struct {
 	Pool      Pool
 }
 
+// Slack bounds the time for which an attempt leaves room. The zero value sets no bound.
+type Slack struct {
+	Known bool
+	Left  time.Duration // how much longer it can wait and still be answered in time
+}
+
+func (s Slack) bound(wait time.Duration) time.Duration {
+	if !s.Known {
+		return wait
+	}
+	return min(wait, s.Left)
+}
+
 // A Pool is workers with a timeout, each of whom sends its next call when its last has ended.
 type Pool struct {
 	Workers int
@@ -47,16 +60,17 @@ func (p Pool) rate(limit windowLimit) float64 {
 
 // A reserve is the room that one attempt leaves for other priorities and tenants.
 type reserve struct {
-	share    float64 // of the limit's pace, until the window ends
-	requests float64 // that must fit at any moment
-	tokens   float64 // likewise
+	share      float64 // of the limit's pace, until the window ends
+	leastShare float64 // that it leaves even if it then misses its deadline
+	requests   float64 // that must fit at any moment
+	tokens     float64 // likewise
 }
 
 // The shares of a limit's pace that an attempt may have to leave.
 const (
-	// shareOfLoneCall hardly ever delays a call, but stops a single worker from taking everything.
-	shareOfLoneCall = 0.1
-	// shareOfBurst lets half of a window go at once.
+	// smallShare hardly ever delays a call, but stops one caller from taking everything.
+	smallShare = 0.1
+	// shareOfBurst lets half of a window go at once, and spreads the rest.
 	shareOfBurst = 0.5
 	// shareOfBacklog spreads calls evenly over the window.
 	shareOfBacklog = 1
@@ -78,31 +92,33 @@ func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	}
 	r.tokens = float64(max(tokens, a.Others.Tokens))
 
+	low := a.Lane == lowLane // A low priority declares that others exist.
+	if low {
+		r.leastShare = smallShare
+	}
+	alone := !a.Queued && !a.RecentlyQueued && l.Load.Calls == 0
 	switch {
-	case a.Lane == lowLane: // A low priority declares that others exist.
-		r.share = shareOfBacklog
-	case !urgent && !a.Others.Tenants:
+	case !low && !urgent && !a.Others.Tenants:
 		r.share = 0
 	case a.Backlogged:
 		r.share = shareOfBacklog
-	case a.Queued || a.RecentlyQueued || l.Load.Calls > 0:
-		r.share = shareOfBurst
+	case alone && !low:
+		r.share = smallShare
 	default:
-		r.share = shareOfLoneCall
+		r.share = shareOfBurst
 	}
 	return r
 }
 
 // leaveRoom decides how long a must wait to leave room under limit.
 func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision {
-	rate := max(r.share*limit.pace(), a.Others.Newcomers*limit.cost, a.Others.Pool.rate(limit), limit.foreign)
-	wait := limit.count.Leaves(now, limit.size-limit.pending, min(rate, limit.pace()))
+	wait := limit.waitToLeave(now, max(r.share*limit.pace(), a.Others.Pool.rate(limit), limit.foreign))
 	if r.share > 0 {
 		wait = max(wait, limit.waitToSpare(now))
 	}
-	if a.Slack.Known && a.Lane != lowLane {
-		wait = min(wait, a.Slack.Left)
-	}
+	wait = a.Slack.bound(wait)
+	// This much is left even by an attempt that is out of time.
+	wait = max(wait, limit.waitToLeave(now, max(r.leastShare*limit.pace(), a.Others.Newcomers*limit.cost)))
 	if wait <= 0 {
 		return Decision{}
 	}
@@ -135,5 +151,5 @@ func (l *Ledger) checkFirstAnswer(now time.Time, a Attempt) Decision {
 	if a.Lane != lowLane || answered || l.Load.Unanswered < atOnce {
 		return Decision{}
 	}
-	return waitFor(RoomKept, flights.Last.Add(thenEvery).Sub(now))
+	return waitFor(RoomKept, a.Slack.bound(flights.Last.Add(thenEvery).Sub(now)))
 }

@@ -29,7 +29,7 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 		hurried = Attempt{Lane: normalLane, Timeout: 30 * time.Second}
 		burst   = Attempt{Lane: normalLane, Queued: true}
 		backlog = Attempt{Lane: normalLane, Queued: true, Backlogged: true}
-		low     = Attempt{Lane: lowLane}
+		low     = Attempt{Lane: lowLane, Backlogged: true}
 	)
 	slack := func(a *Attempt) { a.Slack = Slack{Known: true, Left: 5 * time.Second} }
 	others := func(o Others) Attempt { return Attempt{Lane: normalLane, Others: o} }
@@ -40,7 +40,7 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 	}{
 		"a backlog alone takes all":        {attempt: backlog, want: 0},
 		"a low priority never does":        {attempt: low, want: 29},
-		"whatever its deadline":            {attempt: low.with(slack), want: 29},
+		"but for its deadline":             {attempt: low.with(slack), want: 5},
 		"unless it is overdue":             {attempt: low.with(func(a *Attempt) { a.Overdue = true }), want: 0},
 		"a backlog is spread evenly":       {seen: []Attempt{high}, attempt: backlog, want: 29},
 		"for as long as it can wait":       {seen: []Attempt{high}, attempt: backlog.with(slack), want: 5},
@@ -65,6 +65,12 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 		assert.InDelta(t, c.want, d.Wait.Seconds(), 0.25, name) // The window may have begun when the first call arrived.
 		assert.Equal(t, c.want > 0, d.Limit == RoomKept, name)
 	}
+}
+
+func TestALowPriorityThatIsOutOfTimeStillLeavesATenth(t *testing.T) {
+	outOfTime := Attempt{Lane: lowLane, Slack: Slack{Known: true}}
+	assert.True(t, usedUp(53).Check(at(1), defaults, outOfTime).Goes())
+	assert.Equal(t, RoomKept, usedUp(55).Check(at(1), defaults, outOfTime).Limit)
 }
 
 func TestALimitThatIsSpentIsNamedBeforeKeptRoom(t *testing.T) {

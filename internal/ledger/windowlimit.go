@@ -31,6 +31,11 @@ type count interface {
 // pace is what the limit allows in a second.
 func (w windowLimit) pace() float64 { return w.size / w.window.Seconds() }
 
+// waitToLeave is how long until, after the attempt, others could spend at rate until the window ends.
+func (w windowLimit) waitToLeave(now time.Time, rate float64) time.Duration {
+	return w.count.Leaves(now, w.size-w.pending, min(rate, w.pace()))
+}
+
 // waitToSpare is how long until the attempt would run up no debt, and leave room for one call of others.
 func (w windowLimit) waitToSpare(now time.Time) time.Duration {
 	level := w.debtFree - min(w.spare, maxSpareShare*w.size)
@@ -54,11 +59,18 @@ func (c *Ceilings) tokenLimit(p Policy, a Attempt, r reserve) windowLimit {
 	}
 }
 
+// harmlessDebt is how long a debt may take to clear while none of the others has been seen.
+// Longer makes the first of them wait; shorter leaves quota unused beside nobody.
+const harmlessDebt = 5 * time.Second
+
 // windowLimit describes the meter to [leaveRoom].
 func (m *meter) windowLimit(a Attempt, n need, r reserve) windowLimit {
 	back := m.returnsDuring(n.flight)
 	// Calls end at random, and several that end together leave a debt that is slow to clear, so the margin is doubled.
 	likelyBack := max(0, back-2*marginSigmas*math.Sqrt(back*m.Usual))
+	if r.tokens == 0 {
+		likelyBack = max(likelyBack, min(back, m.returnsDuring(harmlessDebt)))
+	}
 	limit := windowLimit{
 		resource: m.Resource,
 		size:     m.Limit,

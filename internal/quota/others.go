@@ -20,7 +20,7 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 	if w.list == &w.flow.aside && lane.onlyAsideWait(w.flow) {
 		// This call will probably time out, so it may use only the room that newer calls leave.
 		others.Newcomers = g.arrivals.rate(now)
-		return others, ledger.Slack{}
+		return others, ledger.Slack{Known: true, Left: 0}
 	}
 
 	timeout := cmp.Or(w.timeout(), g.patience.likelyTimeout(now, g.heldAt, w))
