@@ -1,8 +1,6 @@
 package mistralrate
 
 import (
-	"context"
-	"errors"
 	"net/http"
 
 	"github.com/mistralrate/mistralrate/internal/wire"
@@ -39,9 +37,8 @@ func (c classifier) classOfAnswer(req *http.Request, resp *http.Response, failur
 	return c.answers(&shown, failure.Head())
 }
 
-func (c classifier) classOfError(ctx context.Context, err error) Class {
-	_, refused := errors.AsType[*RefusedError](err)
-	if c.errors == nil || err == nil || refused || ctx.Err() != nil {
+func (c classifier) classOfError(err error) Class {
+	if c.errors == nil {
 		return ClassDefault
 	}
 	return c.errors(err)

@@ -39,7 +39,8 @@ type itinerary struct {
 // after returns the step that follows an attempt that was sent.
 func (it *itinerary) after(o outcome, r ruling) step {
 	model := o.movedTo
-	if r.action == endCall || r.action == blameCall && model == ownModel {
+	ownModelBlamesCall := r.action == blameCall && model == ownModel
+	if r.action == endCall || ownModelBlamesCall {
 		return step{stop: true}
 	}
 	if model == ownModel {

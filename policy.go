@@ -83,7 +83,8 @@ func (p policy) rule(ctx context.Context, call *wire.Request, o outcome) ruling 
 
 // maySendAgain reports whether the call has failed, and may be sent again to any model.
 func (p policy) maySendAgain(ctx context.Context, call *wire.Request, o outcome) bool {
-	if !o.failed() || o.unsent() || o.final || !o.safeToResend(call) {
+	attemptFailed := o.failed() && !o.unsent()
+	if !attemptFailed || o.final || !o.safeToResend(call) {
 		return false
 	}
 	callerWaits := ctx.Err() == nil && o.progress.timeLeft(ctx) > 0

@@ -213,7 +213,7 @@ func (c classifier) judgeError(ctx context.Context, err error, neverConnected bo
 
 	cause, text := describeError(err, unsent)
 	v.Text = text
-	if v.obey(c.classOfError(ctx, err)) {
+	if v.obey(c.classOfError(err)) {
 		return v
 	}
 	// This knows a bad certificate, scheme or header, in the form in which a client reports them.

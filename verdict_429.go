@@ -51,14 +51,16 @@ func (v *verdict) judgeLimit(x exchanged, complaint wire.Complaint) {
 	}
 
 	// A limit with some room left can have refused the call only for its size.
-	mayBeForSize := index != noReading && !empty && !countsCalls(r) && complaint != wire.RequestRate
+	hasRoom := index != noReading && !empty
+	mayBeForSize := hasRoom && !countsCalls(r) && complaint != wire.RequestRate
 	if mayBeForSize && tooLarge(x, r) {
 		v.giveUp(causeTooLarge)
 		return
 	}
 	v.cause = causeQuota
 	v.Outcome = ledger.Limited
-	if empty || mayBeForSize && comesBack(r) {
+	waitMakesRoom := mayBeForSize && comesBack(r)
+	if empty || waitMakesRoom {
 		v.blameReading(index)
 	}
 }
@@ -89,7 +91,8 @@ func tooLarge(x exchanged, r ledger.Reading) bool {
 		return x.size.Exceeds(r.Resource, float64(r.Limit))
 	}
 	// This is all the room that there will be. The 429 is for it, unless the prompt clearly fits.
-	sizeIsKnown := r.Resource == ledger.Tokens && x.call.Tokens && !x.call.Hidden && x.call.Media == 0
+	onlyText := x.call.Tokens && !x.call.Hidden && x.call.Media == 0
+	sizeIsKnown := onlyText && r.Resource == ledger.Tokens
 	clearlyFits := sizeIsKnown && 2*x.size.Prompt <= r.Remaining
 	return !clearlyFits
 }

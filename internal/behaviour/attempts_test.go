@@ -237,7 +237,7 @@ func TestAContextStandsInForTheOptions(t *testing.T) {
 		base := script(step{})
 		transport := limited(base, slow)
 		job := enqueue(transport, repeat(t.Context(), 0, 5))
-		refusal(t, do(transport, chat(mistralrate.ContextWithMaxWait(t.Context(), time.Second), "m")).err, mistralrate.ReasonWaitTooLong)
+		_ = refusal(t, do(transport, chat(mistralrate.ContextWithMaxWait(t.Context(), time.Second), "m")).err, mistralrate.ReasonWaitTooLong)
 		assert.Less(t, time.Since(base.began), time.Second)
 		job.Wait()
 		assert.Len(t, base.sent(), 5)

@@ -39,8 +39,9 @@ func TestAHostThatHasNeverAnsweredIsReportedSoon(t *testing.T) {
 						pool.Go(func() {
 							for range 3 {
 								began := time.Now()
-								assert.ErrorIs(t, do(transport, chat(t.Context(), "m")).err, c.cause)
+								got := do(transport, chat(t.Context(), "m"))
 								assert.LessOrEqual(t, time.Since(began), 30*time.Second)
+								assert.ErrorIs(t, got.err, c.cause)
 							}
 						})
 					}

@@ -37,7 +37,10 @@ type Reading struct {
 
 // Long reports whether the limit takes longer to come back than anyone would wait.
 func (r Reading) Long() bool {
-	return r.Window >= Day || r.Window == 0 && max(r.Reset, r.FullIn) > time.Hour
+	if r.Window == 0 {
+		return max(r.Reset, r.FullIn) > time.Hour
+	}
+	return r.Window >= Day
 }
 
 // An Outcome is what became of an attempt, as far as its quota cares.
@@ -89,16 +92,25 @@ func (answer Answer) mayBeHiddenLimit() bool {
 	return answer.Outcome == Limited && answer.Spent < 0 && answer.RetryAfter <= time.Second
 }
 
+// windowUnits are the units of a window's name, the longest first.
+var windowUnits = []struct {
+	name   string
+	length time.Duration
+}{
+	{name: "month", length: MonthWindow},
+	{name: "day", length: Day},
+	{name: "hour", length: time.Hour},
+	{name: "minute", length: time.Minute},
+	{name: "second", length: time.Second},
+}
+
 // WindowName spells a window as Mistral's headers do.
 func WindowName(window time.Duration) string {
-	for _, unit := range []struct {
-		name   string
-		length time.Duration
-	}{{"month", MonthWindow}, {"day", Day}, {"hour", time.Hour}, {"minute", time.Minute}, {"second", time.Second}} {
-		switch {
-		case window == unit.length:
+	for _, unit := range windowUnits {
+		if window == unit.length {
 			return unit.name
-		case window > 0 && window%unit.length == 0:
+		}
+		if window > 0 && window%unit.length == 0 {
 			return fmt.Sprintf("%d-%s", window/unit.length, unit.name)
 		}
 	}

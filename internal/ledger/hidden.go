@@ -175,10 +175,11 @@ func (h *hiddenLimits) noteStray() {
 func (h *hiddenLimits) noteRefusal(number int) int {
 	forgotten := max(0, len(h.Refused)+1-keptRefusals)
 	h.Refused = append(slices.Clone(h.Refused[forgotten:]), number)
-	first, last := number, number
+	first := number
 	for slices.Contains(h.Refused, first-1) {
 		first--
 	}
+	last := number
 	for slices.Contains(h.Refused, last+1) {
 		last++
 	}

@@ -26,10 +26,12 @@ type pacer struct {
 // setPeriod sets how many seconds an empty pacer takes to fill.
 func (p *pacer) setPeriod(now time.Time, seconds float64) {
 	limit := rate.Limit(pacerUnits / max(seconds, 1e-9))
-	switch {
-	case p.limiter == nil:
-		p.limiter, p.at = rate.NewLimiter(limit, pacerUnits), now
-	case p.limiter.Limit() != limit:
+	if p.limiter == nil {
+		p.limiter = rate.NewLimiter(limit, pacerUnits)
+		p.at = now
+		return
+	}
+	if p.limiter.Limit() != limit {
 		p.at = later(p.at, now)
 		p.limiter.SetLimitAt(p.at, limit)
 	}
@@ -47,7 +49,8 @@ func (p *pacer) take(now time.Time, amount float64) {
 	if amount == 0 {
 		return
 	}
-	if p.at = later(p.at, now); amount > 0 {
+	p.at = later(p.at, now)
+	if amount > 0 {
 		amount = min(amount, p.level(p.at)+1)
 	}
 	p.limiter.ReserveN(p.at, int(math.Ceil(clamp(amount, -1, 1)*pacerUnits)))
@@ -63,7 +66,11 @@ type storedPacer struct {
 func (p pacer) IsZero() bool { return p.limiter == nil }
 
 func (p pacer) MarshalJSON() ([]byte, error) {
-	return json.Marshal(storedPacer{pacerUnits / float64(p.limiter.Limit()), p.level(p.at), p.at})
+	return json.Marshal(storedPacer{
+		Period: pacerUnits / float64(p.limiter.Limit()),
+		Level:  p.level(p.at),
+		At:     p.at,
+	})
 }
 
 func (p *pacer) UnmarshalJSON(data []byte) error {

@@ -1,6 +1,9 @@
 package quota
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // holds are the last few things that the queue's head waited for, oldest first.
 type holds []hold
@@ -10,20 +13,28 @@ type hold struct {
 	since time.Time
 }
 
+// keptHolds bounds a queue's holds.
+const keptHolds = 8
+
 func (h *holds) note(now time.Time, limit string) {
-	const kept = 8
-	if n := len(*h); n == 0 || (*h)[n-1].limit != limit {
-		*h = append((*h)[max(0, n+1-kept):], hold{limit, now})
+	if len(*h) > 0 && h.current() == limit {
+		return
 	}
+	forgotten := max(0, len(*h)+1-keptHolds)
+	*h = append((*h)[forgotten:], hold{limit: limit, since: now})
 }
 
 // longest names the hold that took up most of the time from since to now.
 func (h holds) longest(since, now time.Time) (limit string) {
 	var most time.Duration
-	for i, end := len(h)-1, now; i >= 0; i, end = i-1, h[i].since {
-		if d := min(end.Sub(h[i].since), end.Sub(since)); d > most {
-			most, limit = d, h[i].limit
+	end := now
+	for _, held := range slices.Backward(h) {
+		lasted := min(end.Sub(held.since), end.Sub(since))
+		if lasted > most {
+			most = lasted
+			limit = held.limit
 		}
+		end = held.since
 	}
 	return limit
 }
