@@ -6,6 +6,8 @@ APIDIFF := golang.org/x/exp/cmd/apidiff@v0.0.0-20261121134650-e1094eeca1b5
 .PHONY: test test-long test-jaeger jaeger lint api fuzz figures bench bench-search bench-quota bench-cost bench-redis npm python
 
 # Tests that wait on real time are mostly asleep, hence -parallel.
+# The race detector would otherwise sleep for a second as each process exits.
+test: export GORACE = atexit_sleep_ms=0
 test: npm
 	go test -short -race -parallel 8 ./...
 	cd examples/sdks && go test -short -race ./...

@@ -142,6 +142,9 @@ func TestCommandsInSequenceShareTheMonth(t *testing.T) {
 }
 
 func TestCommandsInSequenceShareWhatTheyLearn(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is too slow under the race detector")
+	}
 	limited := func(dir func() string) (n int) {
 		synctest.Test(t, func(t *testing.T) {
 			api := mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(5, 100_000)})

@@ -69,6 +69,9 @@ func check(t *testing.T, o options, base http.RoundTripper) (text string, err er
 }
 
 func TestEachLawIsNamed(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it is too slow under the race detector")
+	}
 	for law, name := range map[mistraltest.Law]string{
 		mistraltest.CalendarFixed:    "reset, on the server's clock",
 		mistraltest.CalendarWeighted: "faded, on the server's clock",

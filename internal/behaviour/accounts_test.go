@@ -94,6 +94,7 @@ func TestFlushKnowsWhatIsOwedAcrossAMonthsEnd(t *testing.T) {
 // Replicas spend, come and go, and the store goes back to older copies. While
 // one that saw the lost spend calls again, the month comes out exact.
 func TestARolledBackStoreIsRestoredWhoeverSpendsFirst(t *testing.T) {
+	skipIfShort(t)
 	for seed := range uint64(20) {
 		simulate(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
 			random, store := rand.New(rand.NewPCG(seed, 0)), &fakeStore{}

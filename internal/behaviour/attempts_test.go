@@ -84,6 +84,7 @@ func TestFailuresDaysApartAreNoOutage(t *testing.T) {
 }
 
 func TestARetryThatWorksGivesOtherCalls30Attempts(t *testing.T) {
+	skipIfShort(t)
 	broken := step{status: 500, takes: lag}
 	for name, c := range map[string]struct {
 		others, own step

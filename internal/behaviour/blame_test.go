@@ -72,6 +72,7 @@ func TestASequentialCallerLosesTwoCallsToAnOutage(t *testing.T) {
 }
 
 func TestCallsOutlastBadLuck(t *testing.T) {
+	skipIfShort(t)
 	for name, c := range map[string]struct {
 		failure  step
 		share    float64

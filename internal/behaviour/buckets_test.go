@@ -21,6 +21,7 @@ func (h *fakeHost) resize(size float64) {
 }
 
 func TestASpentBucketGoesOnAtItsNewRate(t *testing.T) {
+	skipIfShort(t)
 	for host, d := range map[string]dialect{"OpenAI": openAIDialect, "Azure": azureDialect} {
 		for resource, perCall := range map[string]float64{"requests": 1, "tokens": 500} {
 			for _, c := range []struct{ before, after float64 }{{600, 60}, {60, 600}} {

@@ -118,6 +118,7 @@ func TestBursts(t *testing.T) {
 }
 
 func TestAColdBurstMeetsNo429WhenCallsOvertakeEachOther(t *testing.T) {
+	skipIfShort(t)
 	for seed := range uint64(30) {
 		simulate(t, fmt.Sprint("seed ", seed), func(t *testing.T) {
 			server := mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(20, 1e6), ClockSkew: time.Duration(seed) * 1700 * time.Millisecond})

@@ -71,6 +71,7 @@ func TestTenantsDoNotWasteAnOverloadedQuota(t *testing.T) {
 }
 
 func TestAStreamOfNewTenantsDoesNotStarveARegularOne(t *testing.T) {
+	skipIfShort(t)
 	simulate(t, "", func(t *testing.T) {
 		transport := limited(script(step{}), oneASecond)
 		defer keepBusy(t, transport, 4, ofTenant("regular").request)()

@@ -186,6 +186,7 @@ func (g *fakeGateway) runJob(t *testing.T, calls, workers int) time.Duration {
 }
 
 func TestAGatewaysShortWindowIsUsedInFull(t *testing.T) {
+	skipIfShort(t)
 	for limits, c := range map[string]struct {
 		windows []gatewayWindow
 		needs   time.Duration // for 1,000 calls, at most
@@ -211,6 +212,7 @@ func TestAGatewaysShortWindowIsUsedInFull(t *testing.T) {
 }
 
 func TestAWindowOfAFewSecondsIsUsedInFull(t *testing.T) {
+	skipIfShort(t)
 	for _, length := range []time.Duration{2 * time.Second, 3 * time.Second, 10 * time.Second} {
 		for _, takes := range []time.Duration{300 * time.Millisecond, 1500 * time.Millisecond, 8 * time.Second} {
 			simulate(t, fmt.Sprintf("a window of %v, calls of %v", length, takes), func(t *testing.T) {
@@ -224,6 +226,7 @@ func TestAWindowOfAFewSecondsIsUsedInFull(t *testing.T) {
 }
 
 func TestALiteLLMKeysOwnLimit(t *testing.T) {
+	skipIfShort(t)
 	for name, window := range map[string]gatewayWindow{
 		"requests": {length: time.Minute, size: 60, restarts: true},
 		"tokens":   {length: time.Minute, size: 60 * gatewayCallTokens, restarts: true, tokens: true},

@@ -238,6 +238,7 @@ func TestOtherHostsLimitsAreUsedInFull(t *testing.T) {
 }
 
 func TestTokensThatABucketCountsOnArrival(t *testing.T) {
+	skipIfShort(t)
 	for name, d := range map[string]dialect{"OpenAI": openAIDialect, "Azure": azureDialect} {
 		for _, prompts := range []float64{2.5, 60} {
 			simulate(t, fmt.Sprintf("%s, %v prompts a minute", name, prompts), func(t *testing.T) {
@@ -251,6 +252,7 @@ func TestTokensThatABucketCountsOnArrival(t *testing.T) {
 }
 
 func TestTwoProgramsShareABucket(t *testing.T) {
+	skipIfShort(t)
 	for _, limit := range []hostLimit{{resource: "requests", size: 60, period: time.Minute}, {resource: "tokens", size: 30_000, period: time.Minute}} {
 		simulate(t, limit.resource, func(t *testing.T) {
 			server := newFakeHost(limit, openAIDialect, time.Second)
@@ -262,6 +264,7 @@ func TestTwoProgramsShareABucket(t *testing.T) {
 }
 
 func TestOneOddResetDoesNotSlowAJob(t *testing.T) {
+	skipIfShort(t)
 	for _, odd := range []int64{1, 2, 30, 200} {
 		simulate(t, fmt.Sprint("answer ", odd), func(t *testing.T) {
 			var answers atomic.Int64

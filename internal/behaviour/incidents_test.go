@@ -70,6 +70,7 @@ func TestTheLastFailureQuotesNoKeyOrPrompt(t *testing.T) {
 }
 
 func TestTheExpectedWaitIsCloseToTheLastCallsWait(t *testing.T) {
+	skipIfShort(t)
 	const calls = 300
 	serverWith := func(requests, tokens int64) *mistraltest.Server {
 		return mistraltest.NewServer(mistraltest.Config{Limits: mistraltest.PerMinute(requests, tokens)})

@@ -23,6 +23,7 @@ import (
 var errBadSecret = errors.New("oauth2: invalid_client: the secret s3cret is wrong")
 
 func TestAHostThatHasNeverAnsweredIsReportedSoon(t *testing.T) {
+	skipIfShort(t)
 	noSuchHost := &net.DNSError{Err: "no such host", Name: "api.mistrall.test", IsNotFound: true}
 	for name, c := range map[string]struct{ err, cause error }{
 		"no such name":  {&net.OpError{Op: "dial", Err: noSuchHost}, noSuchHost},

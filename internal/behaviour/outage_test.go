@@ -122,6 +122,7 @@ func TestShortSpellsLoseNoCallWithADeadline(t *testing.T) {
 }
 
 func TestA429ThatNamesNoLimitBesideOneThatIsKnown(t *testing.T) {
+	skipIfShort(t)
 	bare := step{status: 429, takes: lag}
 	simulate(t, "is bad luck, if it is alone", func(t *testing.T) {
 		var attempts atomic.Int32
@@ -206,6 +207,7 @@ func TestSlowFailuresAreProbedGently(t *testing.T) {
 }
 
 func TestAnOutageIsSharedThroughAStore(t *testing.T) {
+	skipIfShort(t)
 	synctest.Test(t, func(t *testing.T) {
 		base, shared := failingUntil(3*time.Minute, unavailable), mistralrate.WithStore(&fakeStore{})
 		var replicas sync.WaitGroup
@@ -359,6 +361,7 @@ func TestAnOpenStreamTellsOfTheBadLuckThatItHad(t *testing.T) {
 
 // Bad inputs gather, since they keep their workers longest, until no good call is left to show that the server is up.
 func TestWorkersThatAllHoldBadInputsGetThroughThem(t *testing.T) {
+	skipIfShort(t)
 	for name, flakeEvery := range map[string]int32{"alone": math.MaxInt32, "beside passing failures": 50} {
 		simulate(t, name, func(t *testing.T) {
 			var attempts, taken atomic.Int32

@@ -49,6 +49,7 @@ func TestAPoolWithATimeoutLosesNothingThatAnEvenPaceWouldServe(t *testing.T) {
 }
 
 func TestAPoolLosesNothingWhileTheWindowIsUnknown(t *testing.T) {
+	skipIfShort(t)
 	for law := mistraltest.CalendarFixed; law <= mistraltest.Rolling; law++ {
 		for _, format := range []mistraltest.Format{mistraltest.MistralHeaders, mistraltest.GenericHeaders} {
 			if format == mistraltest.GenericHeaders && law != mistraltest.CalendarFixed && law != mistraltest.AnchoredFixed {

@@ -239,6 +239,7 @@ func (s *keyCounter) Update(ctx context.Context, key string, change func([]byte,
 }
 
 func TestWithoutABudgetItsRecordIsSeldomUpdated(t *testing.T) {
+	skipIfShort(t)
 	simulate(t, "for a minute", func(t *testing.T) {
 		store := &keyCounter{key: "budget"}
 		burst(t, mistralrate.NewTransport(script(costing(100)), mistralrate.WithStore(store), requestsPerSecond(5)), 300)

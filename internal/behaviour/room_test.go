@@ -81,6 +81,7 @@ func onEachWindow(t *testing.T, store bool, test func(t *testing.T, users, backl
 }
 
 func TestNoUserIsLostBesideALowPriorityBatch(t *testing.T) {
+	skipIfShort(t)
 	for _, workers := range []int{1, 16, 500} {
 		onEachWindow(t, false, func(t *testing.T, users, batch *mistralrate.Transport) {
 			defer keepBusy(t, batch, workers, atPriority(mistralrate.PriorityLow).request)()

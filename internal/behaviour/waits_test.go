@@ -188,6 +188,7 @@ func TestLargePromptsUseTheQuota(t *testing.T) {
 }
 
 func TestAServerThatNamesNoLimitIsNotHeldToAFewCallsAtATime(t *testing.T) {
+	skipIfShort(t)
 	for _, takes := range []time.Duration{20 * time.Millisecond, 150 * time.Millisecond, 5 * time.Second} {
 		simulate(t, fmt.Sprint("calls take ", takes), func(t *testing.T) {
 			base := script(step{takes: takes})

@@ -57,7 +57,11 @@ func play(t *testing.T, seed uint64, between func(*Ledger)) (waits []time.Durati
 }
 
 func TestAStoredLedgerDecidesAsOneInMemory(t *testing.T) {
-	for seed := range uint64(5) {
+	seeds := uint64(5)
+	if testing.Short() {
+		seeds = 1
+	}
+	for seed := range seeds {
 		inMemory := play(t, seed, func(*Ledger) {})
 		stored := play(t, seed, func(l *Ledger) {
 			data, err := json.Marshal(l)
