@@ -10,7 +10,7 @@ import (
 type bounds struct {
 	// These are percentages.
 	lost          float64 // of good calls
-	patientLost   float64 // of good calls with no timeout
+	patientLost   float64 // of good calls with no timeout, unless the host starts unreachable, which is reported as a mistake
 	rareLost      float64 // of the rare calls beside a job, on a healthy server
 	refused       float64 // quota 429s, of good calls
 	failed        float64 // failed attempts, of good calls
@@ -35,7 +35,7 @@ func (b bounds) check(t *testing.T, found findings) {
 	t.Helper()
 	got := found.ours
 	assert.LessOrEqual(t, percent(got.lost, got.calls), b.lost, "percent of good calls lost")
-	assert.LessOrEqual(t, percent(got.patientLost, got.patient), b.patientLost, "percent of those with no timeout lost")
+	assert.LessOrEqual(t, percent(found.reachable.patientLost, found.reachable.patient), b.patientLost, "percent of those with no timeout lost")
 	assert.LessOrEqual(t, percent(got.rareLost, got.rare), b.rareLost, "percent of rare calls lost")
 	assert.LessOrEqual(t, percent(got.refused, got.calls), b.refused, "429s per 100 calls")
 	assert.LessOrEqual(t, percent(got.failed, got.calls), b.failed, "failed attempts per 100 calls")

@@ -100,6 +100,7 @@ type findings struct {
 	ours              total
 	rivals            []total
 	groups            map[string]group
+	reachable         total     // ours, but for the situations that start with no connection
 	with, without     total     // ours, where there is a fallback
 	urgent, low       sim.Waits // the latencies of our served calls, by priority
 
@@ -124,6 +125,9 @@ func (f *findings) addOurs(m match) {
 	f.ours.addIn(m.Situation, m.ours)
 	if lost := f.ours.rareLost - rareLostBefore; lost > 0 {
 		f.rareLosses = append(f.rareLosses, m.line(fmt.Sprintf("%d lost", lost)))
+	}
+	if !m.StartsUnreachable() {
+		f.reachable.add(m.ours)
 	}
 	for _, c := range m.ours.Calls {
 		switch {
@@ -195,6 +199,7 @@ func (f findings) overview() []finding {
 	return []finding{
 		{"Situations in which some peer does better", strconv.Itoa(len(f.peerWins))},
 		{"More in which it does so only by overdrawing", strconv.Itoa(len(f.overdraftWins))},
+		{"Calls with no timeout lost, unless the host starts unreachable", fmt.Sprintf("%.2f%%", percent(f.reachable.patientLost, f.reachable.patient))},
 		{"Time of a job, against 20 retries", fmt.Sprintf("%.0f%%", f.jobTimeShare())},
 		{"Rare calls lost", fmt.Sprintf("%.1f%%", percent(f.ours.rareLost, f.ours.rare))},
 		{"Rare calls lost with 20 retries", fmt.Sprintf("%.1f%%", percent(f.rivals[persistentRival].rareLost, f.ours.rare))},

@@ -71,8 +71,10 @@ func TestHidden(t *testing.T) {
 		loads:   sim.Hidden(),
 		peers:   peers,
 		figures: []figure{minutes, mostMinutes, refusals, callsLost},
-		check: func(t *testing.T, _ sim.Load, scores []score) {
+		check: func(t *testing.T, l sim.Load, scores []score) {
 			callsLost.atMost(t, scores[0], 0)
+			mostMinutes.atMost(t, scores[0], l.Must.Took.Minutes())
+			refusals.atMost(t, scores[0], l.Must.Refusals)
 		},
 	}.run(t)
 }

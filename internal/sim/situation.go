@@ -152,6 +152,11 @@ func (s Situation) soonestEnd() time.Duration {
 // Healthy reports whether the server answers every attempt that the quota has room for.
 func (s Situation) Healthy() bool { return s.trouble() == noTrouble }
 
+// StartsUnreachable reports whether every connection fails from the start, as it does to a wrong address.
+func (s Situation) StartsUnreachable() bool {
+	return s.spell.Share == 1 && s.spell.start == 0 && s.spell.failure.err != nil
+}
+
 // BoundByTokens reports whether the limit that binds is on tokens, and not on requests.
 func (s Situation) BoundByTokens() bool { return s.resource == mistraltest.Tokens }
 
