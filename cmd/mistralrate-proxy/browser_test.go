@@ -83,6 +83,7 @@ func TestInChromium(t *testing.T) {
 	t.Run("a rejected key", func(t *testing.T) { testARejectedKey(t, b) })
 	t.Run("a spent budget", func(t *testing.T) { testASpentBudget(t, b) })
 	t.Run("an old failure and an inferred limit", func(t *testing.T) { testAnOldFailureAndInferredLimits(t, b) })
+	t.Run("a hidden limit", func(t *testing.T) { testAHiddenLimit(t, b) })
 	t.Run("the tenants' queue and waits", func(t *testing.T) { testTheTenantsQueueAndWaits(t, b) })
 	t.Run("a restart", func(t *testing.T) { testARestart(t, b) })
 	t.Run("a frozen proxy", func(t *testing.T) { testAFrozenProxy(t, b) })

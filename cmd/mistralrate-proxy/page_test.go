@@ -107,6 +107,7 @@ func testAnOldFailureAndInferredLimits(t *testing.T, b browser) {
 		Limits: []mistralrate.LimitStats{
 			{Resource: "requests", Window: "second", Source: "inferred", Limit: 5, Remaining: 2},
 			{Resource: "concurrency", Source: "inferred", Limit: 8, Remaining: 8},
+			{Resource: "requests to all models", Window: "second", Source: "inferred", Limit: 6, Remaining: 6},
 		},
 	}
 	paused := mistralrate.QuotaStats{
@@ -127,9 +128,22 @@ func testAnOldFailureAndInferredLimits(t *testing.T, b browser) {
 		assert.NoError(t, json.NewEncoder(w).Encode(figures))
 	})))
 	b.awaitText(t, "last failure status 500, 5 min ago", "calls in flight", "inferred from 429s", "kept free for other callers",
-		"next try in 7 s", "with no bound")
+		"at most 6", "next try in 7 s", "with no bound")
 	assert.JSONEq(t, `["Paused: the model is over capacity."]`, b.texts(t, ".problem b"))
 	assert.JSONEq(t, `["paused","old"]`, b.texts(t, "h2"))
+	b.save(t)
+}
+
+func testAHiddenLimit(t *testing.T, b browser) {
+	api := mistraltest.NewServer(mistraltest.Config{
+		Limits: []mistraltest.Limit{{Resource: mistraltest.Requests, Max: 3, Window: time.Second, Hidden: true}},
+	})
+	proxy := inProcess(t, api).url
+	b.do(t, "goto "+proxy)
+	for range 100 {
+		dial(t, proxy, postHead(len(chatBody))+chatBody)
+	}
+	b.awaitText(t, "inferred from 429s", "Waiting for: inferred")
 	b.save(t)
 }
 

@@ -22,12 +22,14 @@ function amountLeft({ limit, remaining }) {
 function limitView(limit) {
   const name = limitName(limit);
   const source = limit.source === "inferred" ? "inferred from 429s" : limit.source;
+  // A quota knows this limit, but not what other models have used of it.
+  const useIsKnown = limit.resource !== "requests to all models";
   return html("div", { class: "limit" },
     html("div", { class: "row" },
       name,
       html("small", {}, source),
-      html("span", {}, amountLeft(limit))),
-    bar(name, shareLeft(limit), limit));
+      html("span", {}, useIsKnown ? amountLeft(limit) : `at most ${count(limit.limit)}`)),
+    useIsKnown && bar(name, shareLeft(limit), limit));
 }
 
 function limitsView({ limits }) {
