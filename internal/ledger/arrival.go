@@ -1,5 +1,11 @@
 package ledger
 
+import (
+	"time"
+
+	"github.com/mistralrate/mistralrate/internal/tally"
+)
+
 // Mistral counts a call's tokens when the call ends, and so does a meter. Yet a reading can include
 // calls that are still in flight: some hosts count a prompt when it arrives, and any answer can overtake
 // another. Those tokens are left out of the reading, or they would be counted again when their calls end.
@@ -15,9 +21,16 @@ const (
 
 // An arrival learns whether the server counts tokens when a call arrives.
 type arrival struct {
-	Stated   bool    `json:"stated,omitempty"` // the format of the headers says so
-	Early    float64 `json:"early"`            // a moving sum of the tokens that readings counted early
-	InFlight float64 `json:"in_flight"`        // a moving sum of the tokens that were in flight at those readings
+	Stated bool        `json:"stated,omitempty"` // the format of the headers says so
+	Sum    earlyTokens `json:"sum"`              // a moving sum over the readings before Last
+	Last   earlyTokens `json:"last"`
+	LastAt time.Time   `json:"last_at"`
+}
+
+// earlyTokens is how much of the calls in flight a reading included.
+type earlyTokens struct {
+	Counted  float64 `json:"counted"`
+	InFlight float64 `json:"in_flight"`
 }
 
 // countedEarly is how far s exceeds the predicted count, as far as the calls in flight can explain that.
@@ -28,17 +41,22 @@ func (s sample) countedEarly(predicted float64) float64 {
 	return clamp(s.Used()-predicted, 0, s.inFlight)
 }
 
-func (a *arrival) note(s sample) {
-	a.Stated = s.onArrival
-	if s.inFlight == 0 || s.Limited { // Beside a 429, the other calls may have been refused too.
-		return
+// note learns from s. A reading that another follows at once is no evidence, since it may have overtaken that one.
+func (a *arrival) note(now time.Time, s sample) {
+	if a.Last.InFlight > 0 && now.Sub(a.LastAt) >= tally.Blind {
+		a.Sum.Counted += a.Last.Counted - a.Sum.Counted/arrivalReadings
+		a.Sum.InFlight += a.Last.InFlight - a.Sum.InFlight/arrivalReadings
 	}
-	a.Early += s.Early - a.Early/arrivalReadings
-	a.InFlight += s.inFlight - a.InFlight/arrivalReadings
+	a.Stated = s.onArrival
+	a.LastAt = now
+	a.Last = earlyTokens{}
+	if !s.Limited { // Beside a 429, the other calls may have been refused too.
+		a.Last = earlyTokens{Counted: s.Early, InFlight: s.inFlight}
+	}
 }
 
 // mayCountOnArrival reports whether the calls in flight may have taken their tokens already. The hosts that use token buckets do that.
 func (m *meter) mayCountOnArrival() bool {
-	seen := m.Arrival.Early > arrivalShare*m.Arrival.InFlight
+	seen := m.Arrival.Sum.Counted > arrivalShare*m.Arrival.Sum.InFlight
 	return seen || m.Arrival.Stated || m.Counter.IsBucket()
 }

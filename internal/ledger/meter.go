@@ -72,7 +72,7 @@ func newMeter(now time.Time, s sample, own float64, began time.Time) *meter {
 		TakenAt:  s.Sent,
 		LimitAt:  s.Sent,
 	}
-	m.Arrival.note(s)
+	m.Arrival.note(now, s)
 	if s.busy {
 		m.Foreign = used - own
 	}
@@ -169,7 +169,7 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), maxMarginShare*m.Limit)
 	}
 	m.Stale = false
-	m.Arrival.note(s)
+	m.Arrival.note(now, s)
 	m.Confirmed = (m.Limit - max(s.Used(), after)) / (1 + m.foreignRatio())
 	m.ReadAt = now
 	m.TakenAt = later(m.TakenAt, s.Sent)

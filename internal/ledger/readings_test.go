@@ -45,10 +45,12 @@ func TestTheOldMarkIsOneOrTwoPeriodsOld(t *testing.T) {
 func TestPromptsThatCountOnArrivalAreCountedOnce(t *testing.T) {
 	for name, c := range map[string]struct {
 		remaining []int64 // what each of four answers shows
+		apart     float64 // the seconds between them
 		onArrival bool
 	}{
-		"on arrival":    {[]int64{20_000, 20_000, 20_000, 20_000}, true},
-		"on completion": {[]int64{50_000, 40_000, 30_000, 20_000}, false},
+		"on arrival":    {[]int64{20_000, 20_000, 20_000, 20_000}, 1, true},
+		"on completion": {[]int64{50_000, 40_000, 30_000, 20_000}, 1, false},
+		"out of order":  {[]int64{20_000, 30_000, 40_000, 50_000}, 0.01, false},
 	} {
 		l := spent(2)
 		var attempts []Attempt
@@ -57,8 +59,8 @@ func TestPromptsThatCountOnArrivalAreCountedOnce(t *testing.T) {
 		}
 		for i, remaining := range c.remaining {
 			answer := Answer{Outcome: Served, Cost: 10_000, Readings: []Reading{left(Tokens, limit, remaining)}}
-			l.Observe(at(130+float64(i)), defaults, attempts[i], answer)
-			l.Settle(at(130+float64(i)), defaults, attempts[i], answer, 10_000)
+			l.Observe(at(130+float64(i)*c.apart), defaults, attempts[i], answer)
+			l.Settle(at(130+float64(i)*c.apart), defaults, attempts[i], answer, 10_000)
 		}
 		assert.InDelta(t, 20_000, l.tokensLeft(134), 0, name)
 		assert.Zero(t, l.Predictor.Meters[0].Foreign, name)
