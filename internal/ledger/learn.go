@@ -11,19 +11,29 @@ import (
 
 // observe takes the head of the answer to a. The breaker is as it was before that answer.
 func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, b *breaker.Breaker) {
-	switch answer.Outcome {
-	case Served:
+	if answer.Outcome == Served {
 		p.complete(now, a, answer.Cost)
-	case Streaming:
-	case Unrelated: // it may have been counted; the next reading will tell
-	case Busy, Failed: // likewise, but a window that resets would lose what is held back until then
-		if now.Sub(a.Sent) < time.Second { // After a slow failure, readings have corrected the count already.
-			p.count(now, kindRequests, -1)
-		}
-	case Limited, Closed, Unsent:
+	}
+	if refundsRequest(answer.Outcome, now.Sub(a.Sent)) {
 		p.count(now, kindRequests, -1)
 	}
-	p.read(now, a, answer, load, b.SentAfterPause(a.Attempt) && b.Strikes == 0)
+	seemedWell := b.SentAfterPause(a.Attempt) && b.Strikes == 0
+	p.read(now, a, answer, load, seemedWell)
+}
+
+// refundsRequest reports whether to take back the request of an attempt that ended so, after took.
+//
+// A failure may or may not have been counted, and the next reading will tell. Until then we assume
+// not, since a window that resets would lose what is held back. After a slow failure, readings have told already.
+func refundsRequest(outcome Outcome, took time.Duration) bool {
+	switch outcome {
+	case Limited, Closed, Unsent:
+		return true
+	case Busy, Failed:
+		return took < time.Second
+	default:
+		return false
+	}
 }
 
 // complete records the tokens of an attempt that the server has finished.

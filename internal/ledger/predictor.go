@@ -14,7 +14,8 @@ const (
 	maxMeters = 16
 	// A limit that answers have left out for staleWindows may have risen, so it stops holding
 	// calls back. More leaves quota unused; fewer risks a 429. After goneWindows it is forgotten.
-	staleWindows, goneWindows = 5, 50
+	staleWindows = 5
+	goneWindows  = 50
 )
 
 // A Predictor follows the server's own limits, from what its answers say.
@@ -35,6 +36,7 @@ func (p *Predictor) advance(now time.Time) {
 	}
 }
 
+// knowsLimit reports whether headers name any limit that calls wait for.
 func (p *Predictor) knowsLimit() bool { return slices.ContainsFunc(p.Meters, (*meter).holdsBack) }
 
 // knowsRequestLimit reports whether headers name a limit on requests.
@@ -42,6 +44,7 @@ func (p *Predictor) knowsRequestLimit() bool {
 	return slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.Resource == Requests && m.holdsBack() })
 }
 
+// check returns the longest wait that any of the server's limits asks of a.
 func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 	d := p.Hidden.check(now, a, load, !p.knowsLimit())
 	for _, m := range p.Meters {
@@ -51,7 +54,8 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 		n := m.need(now, a, load, &p.Flights)
 		if wait := m.wait(now, n); wait > d.Wait {
 			d = Decision{Wait: wait, Limit: m.name(), Resource: m.Resource}
-			d.ForSize = m.Resource == Tokens && wait > m.Counter.Length() && 2*max(n.entry, n.refused) > m.Limit
+			needsMost := m.Resource == Tokens && max(n.entry, n.refused) > m.Limit/2
+			d.ForSize = needsMost && wait > m.Counter.Length()
 		}
 	}
 	return d
@@ -77,6 +81,7 @@ func (p *Predictor) dooms(a Attempt) bool {
 	return slices.ContainsFunc(p.Meters, func(m *meter) bool { return m.holdsBack() && !m.weighs(a) })
 }
 
+// forecast returns the least that a must wait behind the backlog ahead.
 func (p *Predictor) forecast(now time.Time, a Attempt, ahead Backlog) (d Decision) {
 	for _, m := range p.Meters {
 		if !m.weighs(a) {
