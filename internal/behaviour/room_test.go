@@ -92,18 +92,21 @@ func TestNoUserIsLostBesideALowPriorityBatch(t *testing.T) {
 }
 
 func TestABatchWithTooShortATimeoutStillLeavesRoom(t *testing.T) {
-	onEachWindow(t, false, func(t *testing.T, users, batch *mistralrate.Transport) {
-		var running sync.WaitGroup
-		defer running.Wait()
-		running.Go(func() {
-			request := func(ctx context.Context, _ int) *http.Request {
-				return atPriority(mistralrate.PriorityLow).request(ctx)
-			}
-			job{calls: 700, workers: 64, timeout: 20 * time.Second, request: request}.run(t, batch)
+	skipIfShort(t)
+	for _, priority := range []mistralrate.Priority{mistralrate.PriorityLow, mistralrate.PriorityNormal} {
+		onEachWindow(t, false, func(t *testing.T, users, batch *mistralrate.Transport) {
+			user := atPriority(mistralrate.PriorityHigh)
+			succeed(t, users, user.request(t.Context()))
+			var running sync.WaitGroup
+			defer running.Wait()
+			running.Go(func() {
+				request := func(ctx context.Context, _ int) *http.Request { return atPriority(priority).request(ctx) }
+				job{calls: 700, workers: 64, timeout: 20 * time.Second, request: request}.run(t, batch)
+			})
+			time.Sleep(25 * time.Second)
+			assert.Empty(t, user.lostVisits(t, users, 6, 31*time.Second), "priority %d", priority)
 		})
-		time.Sleep(25 * time.Second)
-		assert.Empty(t, atPriority(mistralrate.PriorityHigh).lostVisits(t, users, 6, 31*time.Second))
-	})
+	}
 }
 
 func TestALowPriorityBurstThatFitsMeetsItsDeadline(t *testing.T) {

@@ -23,15 +23,25 @@ type Others struct {
 
 // Slack bounds the time for which an attempt leaves room. The zero value sets no bound.
 type Slack struct {
-	Known bool
-	Left  time.Duration // how much longer it can wait and still be answered in time
+	Known   bool
+	MaxWait time.Duration // how long its call can spend in the queue, and still be answered in time
+	Age     time.Duration // of its call
 }
 
-func (s Slack) bound(wait time.Duration) time.Duration {
+// The parts of [Slack.MaxWait] that a call may spend on leaving room.
+const (
+	// slackForOthers keeps time for the limit itself, and for the calls behind this one.
+	slackForOthers = 0.5
+	// slackForPool is nearly all, since pacing is what saves a pool. At MaxWait the call would be set aside.
+	slackForPool = 0.95
+)
+
+// bound shortens wait, so that it ends when the call has used that part of its slack.
+func (s Slack) bound(wait time.Duration, part float64) time.Duration {
 	if !s.Known {
 		return wait
 	}
-	return min(wait, s.Left)
+	return min(wait, time.Duration(part*float64(s.MaxWait))-s.Age)
 }
 
 // A Pool is workers with a timeout, each of whom sends its next call when its last has ended.
@@ -60,10 +70,9 @@ func (p Pool) rate(limit windowLimit) float64 {
 
 // A reserve is the room that one attempt leaves for other priorities and tenants.
 type reserve struct {
-	share      float64 // of the limit's pace, until the window ends
-	leastShare float64 // that it leaves even if it then misses its deadline
-	requests   float64 // that must fit at any moment
-	tokens     float64 // likewise
+	share    float64 // of the limit's pace, until the window ends
+	requests float64 // that must fit at any moment
+	tokens   float64 // likewise
 }
 
 // The shares of a limit's pace that an attempt may have to leave.
@@ -93,9 +102,6 @@ func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	r.tokens = float64(max(tokens, a.Others.Tokens))
 
 	low := a.Lane == lowLane // A low priority declares that others exist.
-	if low {
-		r.leastShare = smallShare
-	}
 	alone := !a.Queued && !a.RecentlyQueued && l.Load.Calls == 0
 	switch {
 	case !low && !urgent && !a.Others.Tenants:
@@ -110,15 +116,23 @@ func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	return r
 }
 
+// wait is how long an attempt with that slack must wait to leave r under limit.
+// Once it has waited for as long as it can afford to, it leaves only the small share.
+func (r reserve) wait(now time.Time, slack Slack, limit windowLimit) time.Duration {
+	if r.share == 0 {
+		return 0
+	}
+	whole := max(limit.waitToLeave(now, r.share*limit.pace()), limit.waitToSpare(now))
+	least := limit.waitToLeave(now, smallShare*limit.pace())
+	return max(slack.bound(whole, slackForOthers), least)
+}
+
 // leaveRoom decides how long a must wait to leave room under limit.
 func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision {
-	wait := limit.waitToLeave(now, max(r.share*limit.pace(), a.Others.Pool.rate(limit), limit.foreign))
-	if r.share > 0 {
-		wait = max(wait, limit.waitToSpare(now))
-	}
-	wait = a.Slack.bound(wait)
-	// This much is left even by an attempt that is out of time.
-	wait = max(wait, limit.waitToLeave(now, max(r.leastShare*limit.pace(), a.Others.Newcomers*limit.cost)))
+	forPool := a.Slack.bound(limit.waitToLeave(now, a.Others.Pool.rate(limit)), slackForPool)
+	forPrograms := a.Slack.bound(limit.waitToLeave(now, limit.foreign), slackForOthers)
+	forNewcomers := limit.waitToLeave(now, a.Others.Newcomers*limit.cost)
+	wait := max(forPool, forPrograms, forNewcomers, r.wait(now, a.Slack, limit))
 	if wait <= 0 {
 		return Decision{}
 	}
@@ -151,5 +165,5 @@ func (l *Ledger) checkFirstAnswer(now time.Time, a Attempt) Decision {
 	if a.Lane != lowLane || answered || l.Load.Unanswered < atOnce {
 		return Decision{}
 	}
-	return waitFor(RoomKept, a.Slack.bound(flights.Last.Add(thenEvery).Sub(now)))
+	return waitFor(RoomKept, a.Slack.bound(flights.Last.Add(thenEvery).Sub(now), slackForOthers))
 }

@@ -31,7 +31,7 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 		backlog = Attempt{Lane: normalLane, Queued: true, Backlogged: true}
 		low     = Attempt{Lane: lowLane, Backlogged: true}
 	)
-	slack := func(a *Attempt) { a.Slack = Slack{Known: true, Left: 5 * time.Second} }
+	slack := func(a *Attempt) { a.Slack = Slack{Known: true, MaxWait: 14 * time.Second, Age: 2 * time.Second} }
 	others := func(o Others) Attempt { return Attempt{Lane: normalLane, Others: o} }
 	for name, c := range map[string]struct {
 		seen    []Attempt
@@ -43,7 +43,7 @@ func TestRoomIsLeftForOthers(t *testing.T) {
 		"but for its deadline":             {attempt: low.with(slack), want: 5},
 		"unless it is overdue":             {attempt: low.with(func(a *Attempt) { a.Overdue = true }), want: 0},
 		"a backlog is spread evenly":       {seen: []Attempt{high}, attempt: backlog, want: 29},
-		"for as long as it can wait":       {seen: []Attempt{high}, attempt: backlog.with(slack), want: 5},
+		"for half of what it can wait":     {seen: []Attempt{high}, attempt: backlog.with(slack), want: 5},
 		"a burst has half at once":         {seen: []Attempt{high}, attempt: burst, want: 0},
 		"not for the same priority":        {seen: []Attempt{burst}, attempt: backlog, want: 0},
 		"not for a lower one":              {seen: []Attempt{low}, attempt: backlog, want: 0},

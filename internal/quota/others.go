@@ -20,7 +20,7 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 	if w.list == &w.flow.aside && lane.onlyAsideWait(w.flow) {
 		// This call will probably time out, so it may use only the room that newer calls leave.
 		others.Newcomers = g.arrivals.rate(now)
-		return others, ledger.Slack{Known: true, Left: 0}
+		return others, ledger.Slack{Known: true, MaxWait: 0}
 	}
 
 	timeout := cmp.Or(w.timeout(), g.patience.likelyTimeout(now, g.heldAt, w))
@@ -31,9 +31,7 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 	if timeout > 0 && w.followsAnother {
 		others.Pool = ledger.Pool{Workers: g.callers.most, MaxWait: maxWait, Takes: g.patience.takes}
 	}
-	// The call stops leaving room a little early, since at maxWait it would be set aside or refused.
-	slack := maxWait*19/20 - now.Sub(w.call.Began)
-	return others, ledger.Slack{Known: true, Left: slack}
+	return others, ledger.Slack{Known: true, MaxWait: maxWait, Age: now.Sub(w.call.Began)}
 }
 
 // affordableWait is how long a call with that timeout can spend in the queue, if there is a bound.
