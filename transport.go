@@ -1,35 +1,3 @@
-// Package mistralrate keeps any HTTP client inside the Mistral AI API's rate
-// limits, with no configuration:
-//
-//	client := &http.Client{Transport: mistralrate.NewTransport(nil)}
-//
-// # The stack
-//
-// A call passes through four layers, each an [http.RoundTripper]:
-//
-//	SDK → Trace → Retry → Throttle → AttemptTrace → base
-//
-// Trace opens one span for the call. Retry sends it again after a 429, a 5xx
-// or a broken connection. Throttle sits inside Retry, so every attempt waits
-// its turn and every response teaches it. AttemptTrace records what went on
-// the wire.
-//
-// # Quotas
-//
-// Each host, API key and model has a quota of its own, with its own queue. A
-// quota learns its limits from response headers; [Limits] are ceilings on top.
-// A call reserves an estimate of its tokens, waits until every limit has room,
-// and is settled at its real cost when its body ends. A burst that fits goes at
-// once. After a 429, or while the server fails, a circuit breaker pauses the
-// quota, and one call probes before the rest follow.
-//
-// A call queues for as long as its context lives, in the order that
-// [ContextWithPriority] and [ContextWithTenant] set. One that cannot be served fails
-// with a [*RefusedError] and is never sent. Whatever the server answers last reaches
-// the caller as a response, for the SDK to turn into its own error.
-//
-// Share one Transport among all the clients of a process, and close response
-// bodies as always. To share quotas among processes, see [WithStore].
 package mistralrate
 
 import (
