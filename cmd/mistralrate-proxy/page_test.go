@@ -247,15 +247,15 @@ func testAFrozenProxy(t *testing.T, b browser) {
 
 func testASelection(t *testing.T, b browser) {
 	proxy := inProcess(t, unlimited(), "-requests-per-second", "0.001", "-max-wait", "1s").url
-	post(t.Context(), proxy, chatWith("a"))
-	post(t.Context(), proxy, chatBody, tenantHeader, "customer-17")
+	post(t.Context(), proxy, chatWith("a"), tenantHeader, "customer-17")
+	post(t.Context(), proxy, chatBody)
 	b.do(t, "goto "+proxy)
 	b.awaitText(t, "customer-17")
 	b.do(t, `eval getSelection().selectAllChildren(document.querySelector("td"))`)
 
-	post(t.Context(), proxy, chatBody, tenantHeader, "customer-17")
+	post(t.Context(), proxy, chatBody)
 	b.awaitText(t, "Calls were refused")
-	assert.JSONEq(t, `["m","a"]`, b.texts(t, "h2"), "the card has moved")
+	assert.JSONEq(t, `["m","a"]`, b.texts(t, "h2"), "the cards have changed places")
 	assert.Equal(t, `"customer-17"`, b.do(t, `eval getSelection().toString()`))
 	b.save(t)
 }
