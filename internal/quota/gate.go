@@ -29,7 +29,7 @@ type gate struct {
 	holds     holds
 	movedAt   time.Time // when the queue last admitted an attempt
 	heldAt    time.Time // and one that had waited for a limit
-	endedAt   time.Time // when an attempt last ended
+	endedAt   time.Time // when an attempt that was served last ended
 	lateAt    time.Time // when a call last ran out of time
 	inFlight  int
 	totals    Totals

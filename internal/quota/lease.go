@@ -115,7 +115,9 @@ func (l *Lease) settleLocked(tokens int64, u estimate.Usage) {
 	}
 	g.queue.ended(&l.waiter, g.yardstick.measure(l.answer, tokens, took))
 	g.inFlight--
-	g.endedAt = now
+	if l.answer.Outcome.Accepted() { // What follows a failure is a retry, and no sign of a pool.
+		g.endedAt = now
+	}
 	g.totals.Tokens += tokens
 	l.flow.tenant.Tokens += tokens
 	g.keeper.SettleLocked(l.attempt, l.answer, tokens)
