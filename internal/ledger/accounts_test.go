@@ -43,7 +43,7 @@ func TestMonthCheck(t *testing.T) {
 	}{
 		"it fits":                      {500, 400, costs(100), Decision{}},
 		"not beside those in flight":   {500, 401, costs(100), waits},
-		"but not for ever":             {500, 500, Attempt{Billed: true, Held: maxReservationWait}, Decision{}},
+		"but not for ever":             {500, 500, Attempt{Billed: true, AtHead: maxReservationWait}, Decision{}},
 		"only its estimate is too big": {950, 0, costs(100), Decision{}},
 		"it cannot fit":                {951, 0, costs(100), refused},
 		"no estimate, and none left":   {1000, 0, Attempt{Billed: true}, refused},

@@ -19,18 +19,18 @@ type Attempt struct {
 	Estimate
 	breaker.Attempt // its history is the caller's to set, and the rest is Admit's
 
-	Billed  bool // it may cost tokens, so monthly limits apply
-	Lane    int
-	Timeout time.Duration // from its call's start to the deadline that its caller has stated; zero if none
-	Slack   Slack
-	Refused Shortfall // what its call's last 429 has shown
+	Billed    bool // it may cost tokens, so monthly limits apply
+	Lane      int
+	Timeout   time.Duration // from its call's start to the deadline that its caller has stated; zero if none
+	Slack     Slack
+	Shortfall Shortfall // what its call's last 429 has shown
 
 	// These describe its place in the queue.
 	Queued         bool          // a limit is holding the queue back
 	RecentlyQueued bool          // one did in the last minute
 	Backlogged     bool          // its tenant's calls of this priority have had to wait for over a minute
 	Overdue        bool          // it has been passed so often that it goes before more urgent attempts
-	Held           time.Duration // for how long it has been the queue's head
+	AtHead         time.Duration // for how long it has been the queue's head
 	Behind         []Estimate    // the next few in its lane, if it is held with none in flight
 	Others         Others
 	OtherModels    int // the calls that its account has sent to other models in the last second

@@ -25,12 +25,12 @@ const (
 
 // wait is how long the call must wait.
 func (m *meter) wait(now time.Time, n need) time.Duration {
-	return max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n), m.waitForNews(now, n))
+	return max(m.waitToEnter(now, n, m.groupRoom(n)), m.waitToFit(now, n), m.waitForReading(now, n))
 }
 
-// waitForNews spaces out calls that rely on predicted room, so that a wrong prediction costs one 429 and not
+// waitForReading spaces out calls that rely on predicted room, so that a wrong prediction costs one 429 and not
 // one for each queued call. If the rule is trusted, only the first call goes ahead, and the rest follow together.
-func (m *meter) waitForNews(now time.Time, n need) time.Duration {
+func (m *meter) waitForReading(now time.Time, n need) time.Duration {
 	if !n.queued || n.cost <= m.Confirmed {
 		return 0
 	}

@@ -53,7 +53,7 @@ func assertWait(t *testing.T, seconds float64, d Decision, name string) {
 
 func TestAPromptWaitsToFit(t *testing.T) {
 	refused := func(resource string) Attempt {
-		return queued(10_000, 1000).with(func(a *Attempt) { a.Refused = Shortfall{resource, 11_999} })
+		return queued(10_000, 1000).with(func(a *Attempt) { a.Shortfall = Shortfall{resource, 11_999} })
 	}
 	for name, c := range map[string]struct {
 		attempt Attempt

@@ -55,12 +55,22 @@ type Load struct {
 
 // Plus returns the sum of two loads.
 func (a Load) Plus(b Load) Load {
-	return Load{a.Calls + b.Calls, a.Unanswered + b.Unanswered, a.Reserved + b.Reserved, a.Uncounted + b.Uncounted}
+	return Load{
+		Calls:      a.Calls + b.Calls,
+		Unanswered: a.Unanswered + b.Unanswered,
+		Reserved:   a.Reserved + b.Reserved,
+		Uncounted:  a.Uncounted + b.Uncounted,
+	}
 }
 
 // Minus returns a without b.
 func (a Load) Minus(b Load) Load {
-	return a.Plus(Load{-b.Calls, -b.Unanswered, -b.Reserved, -b.Uncounted})
+	return Load{
+		Calls:      a.Calls - b.Calls,
+		Unanswered: a.Unanswered - b.Unanswered,
+		Reserved:   a.Reserved - b.Reserved,
+		Uncounted:  a.Uncounted - b.Uncounted,
+	}
 }
 
 func (l *Ledger) advance(now time.Time, p Policy) {
@@ -77,12 +87,14 @@ func (l *Ledger) Check(now time.Time, p Policy, a Attempt) Decision {
 		a.Behind = nil // A group runs up a debt, which others would have to wait for.
 	}
 
-	d := l.Ceilings.check(now, p, a, l.Load).And(l.checkBreaker(now)).And(l.Predictor.check(now, a, l.Load))
+	d := l.Ceilings.check(now, p, a, l.Load)
+	d = d.And(l.checkBreaker(now))
+	d = d.And(l.Predictor.check(now, a, l.Load))
 	forOthers := l.checkOthers(now, p, a, reserved)
 	if d.Goes() {
 		d = forOthers // So RoomKept always means that the attempt would fit.
 	}
-	d.YieldsToHurried = !forOthers.Goes() && reserved.requests > 0
+	d.YieldsToHurried = !forOthers.Goes() && reserved.urgent
 	return d
 }
 
@@ -117,7 +129,7 @@ func (l *Ledger) Admit(now time.Time, p Policy, a Attempt) Attempt {
 	a.doomed = l.Predictor.dooms(a)
 	a.position = l.Predictor.Hidden.admit(now, a, l.Load, !l.Predictor.knowsLimit())
 	a.mark = l.Predictor.admit(now, a, l.Load)
-	l.Load = l.Load.Plus(Load{1, 1, a.Cost, a.uncounted()})
+	l.Load = l.Load.Plus(Load{Calls: 1, Unanswered: 1, Reserved: a.Cost, Uncounted: a.uncounted()})
 	return a
 }
 
@@ -179,7 +191,9 @@ func (l *Ledger) Settle(now time.Time, p Policy, a Attempt, answer Answer, token
 func (l *Ledger) Forecast(now time.Time, p Policy, a Attempt, ahead Backlog) Decision {
 	l.advance(now, p)
 	ahead.Tokens = int64(surelyCharged * float64(ahead.Tokens))
-	return l.Ceilings.forecast(now, p, a, ahead, l.Load).And(l.forecastPause(now)).And(l.Predictor.forecast(now, a, ahead))
+	d := l.Ceilings.forecast(now, p, a, ahead, l.Load)
+	d = d.And(l.forecastPause(now))
+	return d.And(l.Predictor.forecast(now, a, ahead))
 }
 
 // InForce is for how long the ledger would hold back some call that a fresh one would not.

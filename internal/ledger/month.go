@@ -43,7 +43,7 @@ func (m *Month) Check(today time.Time, limit, reserved int64, a Attempt, name st
 	case left < max(1, a.Least):
 		return Decision{Refusal: MonthSpent, Limit: name, Wait: m.End.Sub(today)}
 	case reserved > 0 && left < reserved+max(1, a.Cost):
-		return waitFor(name, maxReservationWait-a.Held)
+		return waitFor(name, maxReservationWait-a.AtHead)
 	}
 	return Decision{}
 }

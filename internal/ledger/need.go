@@ -20,7 +20,7 @@ const (
 type need struct {
 	entry          float64 // the room that must be left when the call arrives
 	spread         float64 // the standard deviation of entry
-	refused        float64 // a 429 has shown that entry is at least this
+	atLeast        float64 // a 429 has shown that entry is at least this
 	cost           float64
 	queued         bool
 	recentlyQueued bool // a limit holds calls back, or did in the last minute
@@ -63,15 +63,15 @@ func (m *meter) need(now time.Time, a Attempt, load Load, f *flights) need {
 	if n.pending > 0 {
 		n.endingSoon = n.pending * f.shareEndingSoon(now, n.calls)
 	}
-	if a.Refused.Resource == m.Resource {
-		n.refused = float64(a.Refused.Left + 1)
+	if a.Shortfall.Resource == m.Resource {
+		n.atLeast = float64(a.Shortfall.Left + 1)
 	}
 	return n
 }
 
 // lone reports whether there is no backlog, no call in flight, and no earlier 429 for this call. Such a
 // call goes as soon as it may fit, because a 429 costs a round trip and a margin could cost two minutes.
-func (n need) lone() bool { return !n.recentlyQueued && n.calls == 0 && n.refused == 0 }
+func (n need) lone() bool { return !n.recentlyQueued && n.calls == 0 && n.atLeast == 0 }
 
 // room is how much of the limit must be predicted to be free before the call is sent, including any margin.
 func (m *meter) room(n need) float64 {
@@ -88,8 +88,8 @@ func (m *meter) room(n need) float64 {
 	}
 	margin := n.endingSoon + marginSigmas*math.Sqrt(variance) + m.Margin
 	room := n.entry + min(margin, maxDoubtShare*max(0, m.Limit-n.entry))
-	if n.refused > 0 { // The estimate was too low, and may be off by as much again.
-		room = max(room, n.refused+max(n.spread, n.refused-n.entry))
+	if n.atLeast > 0 { // The estimate was too low, and may be off by as much again.
+		room = max(room, n.atLeast+max(n.spread, n.atLeast-n.entry))
 	}
 	return room
 }

@@ -70,9 +70,9 @@ func (p Pool) rate(limit windowLimit) float64 {
 
 // A reserve is the room that one attempt leaves for other priorities and tenants.
 type reserve struct {
-	share    float64 // of the limit's pace, until the window ends
-	requests float64 // that must fit at any moment
-	tokens   float64 // likewise
+	share  float64 // of the limit's pace, until the window ends
+	urgent bool    // more urgent calls have arrived, so one of them must fit at any moment
+	tokens float64 // the size of one call of others; zero if none has been seen
 }
 
 // The shares of a limit's pace that an attempt may have to leave.
@@ -91,15 +91,8 @@ const maxSpareShare = 0.25
 
 // reserveFor returns the room that a must leave.
 func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
-	var r reserve
-	if a.Overdue {
-		return r
-	}
 	urgent, tokens := l.Ceilings.Demand.above(now, a)
-	if urgent {
-		r.requests = requestEntry
-	}
-	r.tokens = float64(max(tokens, a.Others.Tokens))
+	r := reserve{urgent: urgent, tokens: float64(max(tokens, a.Others.Tokens))}
 
 	low := a.Lane == lowLane // A low priority declares that others exist.
 	alone := !a.Queued && !a.RecentlyQueued && l.Load.Calls == 0
@@ -141,7 +134,11 @@ func leaveRoom(now time.Time, a Attempt, r reserve, limit windowLimit) Decision 
 
 // checkOthers decides how long a must wait to leave room under every limit.
 func (l *Ledger) checkOthers(now time.Time, p Policy, a Attempt, r reserve) Decision {
-	if r.share == 0 && a.Others == (Others{}) && !a.Queued {
+	if a.Overdue {
+		return Decision{} // Those whom it would leave room for are waiting behind it.
+	}
+	nobodyElse := r.share == 0 && a.Others == Others{}
+	if nobodyElse && !a.Queued { // Only a queue leaves room for other programs.
 		return Decision{}
 	}
 	d := l.checkFirstAnswer(now, a)

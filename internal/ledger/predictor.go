@@ -54,7 +54,7 @@ func (p *Predictor) check(now time.Time, a Attempt, load Load) Decision {
 		n := m.need(now, a, load, &p.Flights)
 		if wait := m.wait(now, n); wait > d.Wait {
 			d = Decision{Wait: wait, Limit: m.name(), Resource: m.Resource}
-			needsMost := m.Resource == Tokens && max(n.entry, n.refused) > m.Limit/2
+			needsMost := m.Resource == Tokens && max(n.entry, n.atLeast) > m.Limit/2
 			d.ForSize = needsMost && wait > m.Counter.Length()
 		}
 	}

@@ -90,13 +90,10 @@ func (m *meter) windowLimit(a Attempt, n need, r reserve) windowLimit {
 	if protectsDeadlines && a.Others.Newcomers == 0 {
 		limit.count = cautiousCount{&m.Counter}
 	}
-	switch kindOf(m.Resource) {
-	case kindRequests:
-		limit.spare = r.requests
-	case kindTokens:
+	if m.Resource == Tokens {
 		limit.spare = r.tokens
-	default:
-		limit.spare = r.requests * m.Usual
+	} else if r.urgent {
+		limit.spare = n.entry // Under this limit, every call is taken to need the same.
 	}
 	return limit
 }

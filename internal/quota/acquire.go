@@ -30,7 +30,7 @@ type Call struct {
 // A History is what a call's earlier attempts have met on one quota.
 type History struct {
 	breaker.History
-	Refused ledger.Shortfall // what its last 429 has shown of its size
+	Shortfall ledger.Shortfall // what its last 429 has shown of its size
 }
 
 // Learn adds a failed attempt to h.
@@ -39,7 +39,7 @@ func (h *History) Learn(a ledger.Answer, o Outlook) {
 	if a.Outcome == ledger.Limited && a.Spent >= 0 {
 		const beyondBelief = 1 << 40
 		r := a.Readings[a.Spent]
-		h.Refused = ledger.Shortfall{Resource: r.Resource, Left: min(r.Remaining, beyondBelief)}
+		h.Shortfall = ledger.Shortfall{Resource: r.Resource, Left: min(r.Remaining, beyondBelief)}
 	}
 }
 
@@ -156,7 +156,7 @@ func (s *search) review(l *Lease) prospect {
 	g.Lock()
 	defer g.Unlock()
 	if w.joined.IsZero() {
-		g.join(w)
+		g.joinLocked(w)
 	} else if w.queued() {
 		g.recheckLocked(w)
 	}

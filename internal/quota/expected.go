@@ -20,7 +20,7 @@ func (g *gate) expectedWaitLocked(now time.Time) time.Duration {
 	typical := ledger.Attempt{Estimate: g.meanEstimateLocked()}
 	ahead.Tokens = typical.Cost * int64(ahead.Attempts)
 
-	byLimits := g.forecast(typical, ahead).Wait
+	byLimits := g.forecastLocked(typical, ahead).Wait
 	byThroughput := g.throughput.timeToSend(now, g.queue.since, g.queue.len)
 	return max(byLimits, byThroughput)
 }

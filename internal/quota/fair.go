@@ -19,9 +19,9 @@ type fairQueue struct {
 	waiting ranked.Heap[float64, *flow]
 	floor   float64
 
-	// late has the light flows whose calls are all set aside, in the order in which that happened.
+	// aside has the light flows whose calls are all set aside, in the order in which that happened.
 	// They go after the other light flows, the newest first, as such calls do within a flow.
-	late list.List
+	aside list.List
 }
 
 const (
@@ -46,7 +46,7 @@ func (q *fairQueue) first() *flow {
 	if lowest != nil && !q.heavy(lowest.Thing) {
 		return lowest.Thing
 	}
-	if newest := q.late.Back(); newest != nil {
+	if newest := q.aside.Back(); newest != nil {
 		return flowAt(newest)
 	}
 	if lowest != nil {
@@ -66,18 +66,18 @@ func (q *fairQueue) add(f *flow) {
 
 func (q *fairQueue) remove(f *flow) {
 	q.waiting.Remove(&f.tag)
-	if f.late != nil {
-		q.late.Remove(f.late)
-		f.late = nil
+	if f.amongAside != nil {
+		q.aside.Remove(f.amongAside)
+		f.amongAside = nil
 	}
 }
 
 // send notes that f sends a call, which is expected to cost so much.
 func (q *fairQueue) send(f *flow, cost float64) {
-	others := q.waiting.Len() + q.late.Len()
+	others := q.waiting.Len() + q.aside.Len()
 	if f.len() > 0 {
 		others--
-		q.add(f) // If it was late, its next call may not be.
+		q.add(f) // If it was set aside, its next call may not be.
 	}
 	if others > 0 {
 		// The floor rises by one call in each round, or a stream of newcomers would starve everyone else.
@@ -96,10 +96,10 @@ func (q *fairQueue) charge(f *flow, cost float64) {
 	}
 }
 
-// reorder has setAside look at the flows that could go next, and moves those that are late.
+// reorder has setAside look at the flows that could go next, and sets aside those with no other calls left.
 func (q *fairQueue) reorder(setAside func(*flow)) {
-	for q.late.Len() > 0 {
-		oldest := flowAt(q.late.Front())
+	for q.aside.Len() > 0 {
+		oldest := flowAt(q.aside.Front())
 		setAside(oldest)
 		if oldest.allAside() {
 			break
@@ -113,7 +113,7 @@ func (q *fairQueue) reorder(setAside func(*flow)) {
 			return
 		}
 		q.waiting.Remove(&f.tag)
-		f.late = q.late.PushBack(f)
+		f.amongAside = q.aside.PushBack(f)
 	}
 }
 
@@ -124,7 +124,7 @@ func flowAt(e *list.Element) *flow { return e.Value.(*flow) }
 type preview struct {
 	queue   *fairQueue
 	cursors []cursor
-	late    *waiter // the next of the late flows' waiters
+	aside   *waiter // the next waiter of the flows that are set aside
 }
 
 // A cursor is a flow's next waiter in a preview, with the tag that the flow would have by then.
@@ -138,8 +138,8 @@ func (q *fairQueue) preview() preview {
 	if first := q.waiting.First(); first != nil {
 		p.reach(first)
 	}
-	if newest := q.late.Back(); newest != nil {
-		p.late = flowAt(newest).head()
+	if newest := q.aside.Back(); newest != nil {
+		p.aside = flowAt(newest).head()
 	}
 	return p
 }
@@ -151,7 +151,7 @@ func (p *preview) reach(t *tag) {
 // next returns the next waiter, or nil.
 func (p *preview) next() *waiter {
 	if len(p.cursors) == 0 {
-		return p.nextLate()
+		return p.nextAside()
 	}
 	lowest := 0
 	for i := range p.cursors {
@@ -159,8 +159,8 @@ func (p *preview) next() *waiter {
 			lowest = i
 		}
 	}
-	if p.late != nil && p.queue.heavyAt(p.cursors[lowest].tag.Rank) {
-		return p.nextLate()
+	if p.aside != nil && p.queue.heavyAt(p.cursors[lowest].tag.Rank) {
+		return p.nextAside()
 	}
 	return p.advance(lowest)
 }
@@ -182,14 +182,14 @@ func (p *preview) advance(i int) *waiter {
 	return w
 }
 
-func (p *preview) nextLate() *waiter {
-	w := p.late
+func (p *preview) nextAside() *waiter {
+	w := p.aside
 	if w == nil {
 		return nil
 	}
-	p.late = w.flow.after(w)
-	if older := w.flow.late.Prev(); p.late == nil && older != nil {
-		p.late = flowAt(older).head()
+	p.aside = w.flow.after(w)
+	if older := w.flow.amongAside.Prev(); p.aside == nil && older != nil {
+		p.aside = flowAt(older).head()
 	}
 	return w
 }

@@ -20,9 +20,9 @@ type flow struct {
 	tenant *tenant
 	tokens int64 // of its waiters, as estimated when they joined
 
-	tag    tag                     // in its lane's fair queue
-	late   *list.Element           // or among that queue's late flows
-	length ranked.Slot[int, *flow] // among its lane's flows
+	tag        tag                     // in its lane's fair queue
+	amongAside *list.Element           // or among the flows that it has set aside
+	length     ranked.Slot[int, *flow] // among its lane's flows
 
 	backlog         backlog
 	yieldsToHurried bool // as the last decision on one of its other waiters said
@@ -63,7 +63,8 @@ func (f *flow) setAside(mayLeave func(*waiter) bool, latestJoin time.Time) {
 		return
 	}
 	// Callers who came together have the same chance, and keep their order.
-	oldest, newest := waiterAt(f.arrived.Front()), waiterAt(f.arrived.Back())
+	oldest := waiterAt(f.arrived.Front())
+	newest := waiterAt(f.arrived.Back())
 	if stays(newest) || latestJoin.Sub(oldest.joined) > together {
 		moveWhile(&f.returned, &f.aside, mayLeave)
 		moveWhile(&f.arrived, &f.aside, mayLeave)
@@ -89,7 +90,7 @@ func (f *flow) passerOf(head *waiter) *waiter {
 	if head.passed >= ledger.MaxPasses || head.list == &f.aside {
 		return nil
 	}
-	if f.leavesRoomForHurried() && head.hurried == nil && f.hurried.Len() > 0 {
+	if f.leavesRoomForHurried() && head.amongHurried == nil && f.hurried.Len() > 0 {
 		return waiterAt(f.hurried.Back()) // The newest has the best chance.
 	}
 	// A prompt that waits for a window to empty loses little to a much smaller one.

@@ -29,7 +29,7 @@ type gate struct {
 	holds     holds
 	movedAt   time.Time // when the queue last admitted an attempt
 	heldAt    time.Time // and one that had waited for a limit
-	endedAt   time.Time // when an attempt that was served last ended
+	servedAt  time.Time // when an attempt that the server took on last ended
 	lateAt    time.Time // when a call last ran out of time
 	inFlight  int
 	totals    Totals
@@ -48,19 +48,20 @@ type gate struct {
 
 // HeadLocked implements [replica.Queue].
 func (g *gate) HeadLocked() replica.Waiter {
-	if w := g.head(); w != nil {
+	if w := g.nextLocked(); w != nil {
 		return w
 	}
 	return nil
 }
 
-func (g *gate) head() *waiter {
+// nextLocked brings the order of the queue up to date, and returns the waiter who goes next, or nil.
+func (g *gate) nextLocked() *waiter {
 	if g.queue.len <= 1 {
 		return g.queue.head()
 	}
 	now := time.Now()
 	g.queue.setAside(func(w *waiter) bool { return !w.hasPassed && g.patience.mayLeave(now, w) })
-	if probe := g.probe(); probe != nil {
+	if probe := g.probeLocked(); probe != nil {
 		return probe
 	}
 	return g.queue.head()
@@ -68,7 +69,7 @@ func (g *gate) head() *waiter {
 
 // WaitersLocked implements [replica.Queue].
 func (g *gate) WaitersLocked(yield func(replica.Waiter) bool) {
-	head := g.head()
+	head := g.nextLocked()
 	if head == nil || !yield(head) {
 		return
 	}
@@ -79,57 +80,72 @@ func (g *gate) WaitersLocked(yield func(replica.Waiter) bool) {
 	}
 }
 
-// join puts w in the queue, unless it is refused. It may be admitted before join returns.
-func (g *gate) join(w *waiter) {
+// joinLocked puts w in the queue, unless it is refused. It may be admitted before this returns.
+func (g *gate) joinLocked(w *waiter) {
 	w.joined = time.Now()
-	w.flow, w.followsAnother = g.queue.tenants.flowOf(w.call), w.joined.Sub(g.endedAt) < time.Minute
+	w.flow = g.queue.tenants.flowOf(w.call)
+	w.followsAnother = w.joined.Sub(g.servedAt) < time.Minute
 	g.arrivals.add(w.joined)
 	g.callers.note(w.joined, g.queue.len+g.inFlight+1)
-	a := w.attemptAt(w.joined)
+
+	a := w.attemptAtLocked(w.joined)
 	w.tokens = a.Cost
 	if d := g.keeper.RefusalLocked(a); d.Refusal != "" {
-		w.err = g.refusal(d)
+		w.err = g.refusalLocked(d)
 		return
 	}
+	// Its demand counts from here on, even if the queue turns it away.
 	g.keeper.ArriveLocked(a)
 	g.queue.laneOf(w).noteArrival(w.joined, w.flow, a.Most())
-	led := g.queue.head() // Nothing has reordered the queue yet.
-	if led != nil {       // Otherwise the keeper is about to say.
-		if w.err = g.checkPlace(w, a); w.err != nil {
-			return
-		}
+	if ledger.Hurried(a.Timeout) && g.holds.current() == ledger.RoomKept {
+		w.flow.yieldsToHurried = true // There is room now, so it need not wait for the ledger to say so.
+	}
+
+	oldHead := g.queue.head()
+	if oldHead != nil { // In an empty queue, the keeper is about to decide on it.
+		w.err = g.checkPlaceLocked(w, a)
+	}
+	if w.err != nil {
+		return
 	}
 	g.queue.push(w)
 	g.indexLocked(w)
 	w.flow.letPass(w.flow.head())
-	if g.head() != led {
+	if g.nextLocked() != oldHead {
 		g.keeper.ServeLocked()
 	}
 }
 
-// finish takes w out of the queue, to be sent if err is nil.
-func (g *gate) finish(w *waiter, err error) {
-	w.err, w.left = err, time.Now()
-	w.flow.tenant.Waits++
-	g.unindexLocked(w)
-	if w.limit = g.holds.longest(w.joined, w.left); w.limit != "" {
-		g.totals.Waited += w.left.Sub(w.joined)
-		w.flow.tenant.Waited += w.left.Sub(w.joined)
+// finishLocked takes w out of the queue, to be sent if err is nil.
+func (g *gate) finishLocked(w *waiter, err error) {
+	w.err = err
+	w.left = time.Now()
+	w.limit = g.holds.longest(w.joined, w.left)
+
+	tenant := w.flow.tenant
+	tenant.Waits++
+	if w.limit != "" {
+		waited := w.left.Sub(w.joined)
+		g.totals.Waited += waited
+		tenant.Waited += waited
 	}
-	if g.queue.remove(w); g.queue.len == 0 {
+
+	g.unindexLocked(w)
+	g.queue.remove(w)
+	if g.queue.len == 0 {
 		g.holds = g.holds[:0]
 	}
 	w.wake()
 }
 
-// withdraw takes back w's place in the queue, or its admission if it has one.
-func (g *gate) withdraw(w *waiter) {
+// withdrawLocked takes back w's place in the queue, or its admission if it has one.
+func (g *gate) withdrawLocked(w *waiter) {
 	switch {
 	case w.queued():
-		g.finish(w, errWithdrawn)
+		g.finishLocked(w, errWithdrawn)
 	case w.err == nil:
 		w.err = errWithdrawn
-		g.countSent(w, -1)
+		g.countSentLocked(w, -1)
 		g.queue.ended(w, 0)
 		replica.GiveBackLocked(g.keeper, w.attempt)
 	default:
@@ -138,7 +154,8 @@ func (g *gate) withdraw(w *waiter) {
 	g.keeper.ServeLocked() // Its leaving may change who leads, even if it did not lead.
 }
 
-func (g *gate) countSent(w *waiter, n int64) {
+// countSentLocked adds n sendings of w to the totals. It is -1 for one that is taken back.
+func (g *gate) countSentLocked(w *waiter, n int64) {
 	g.totals.Requests += n
 	g.inFlight += int(n)
 	if w.call.Resend {

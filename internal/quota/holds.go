@@ -16,25 +16,32 @@ type hold struct {
 // keptHolds bounds a queue's holds.
 const keptHolds = 8
 
+// note records that the head waits for limit from now on.
 func (h *holds) note(now time.Time, limit string) {
+	const kept = 8
 	if len(*h) > 0 && h.current() == limit {
 		return
 	}
-	forgotten := max(0, len(*h)+1-keptHolds)
-	*h = append((*h)[forgotten:], hold{limit: limit, since: now})
+	*h = append(*h, hold{limit: limit, since: now})
+	if len(*h) > kept {
+		*h = (*h)[1:]
+	}
 }
 
 // longest names the hold that took up most of the time from since to now.
-func (h holds) longest(since, now time.Time) (limit string) {
-	var most time.Duration
+func (h holds) longest(since, now time.Time) string {
+	var (
+		limit   string
+		longest time.Duration
+	)
 	end := now
-	for _, held := range slices.Backward(h) {
-		lasted := min(end.Sub(held.since), end.Sub(since))
-		if lasted > most {
-			most = lasted
-			limit = held.limit
+	for _, hold := range slices.Backward(h) {
+		lasted := min(end.Sub(hold.since), end.Sub(since))
+		if lasted > longest {
+			longest = lasted
+			limit = hold.limit
 		}
-		end = held.since
+		end = hold.since
 	}
 	return limit
 }

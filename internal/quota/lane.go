@@ -45,14 +45,14 @@ func (l *lane) otherTenant(now time.Time, f *flow) (visit, bool) {
 	return other, l.heavy(f) && now.Sub(other.at) <= ledger.DemandMemory
 }
 
-// push adds w to its flow, before the flow's other arrivals if it keeps its turn.
+// push adds w to its flow, before the flow's other arrivals if it keeps its place.
 func (l *lane) push(w *waiter) {
 	f := w.flow
 	f.tokens += w.tokens
 	if ledger.Hurried(w.timeout()) {
-		w.hurried = f.hurried.PushBack(w)
+		w.amongHurried = f.hurried.PushBack(w)
 	}
-	if w.keepsTurn() {
+	if w.keepsPlace() {
 		w.moveTo(&f.returned)
 	} else {
 		w.moveTo(&f.arrived)
@@ -67,8 +67,8 @@ func (l *lane) drop(w *waiter) {
 	f := w.flow
 	f.tokens -= w.tokens
 	w.moveTo(nil)
-	if w.hurried != nil {
-		f.hurried.Remove(w.hurried)
+	if w.amongHurried != nil {
+		f.hurried.Remove(w.amongHurried)
 	}
 	if f.len() > 0 {
 		l.longest.Set(&f.length, f, -f.len())
@@ -86,9 +86,9 @@ func (l *lane) head() *waiter {
 	return nil
 }
 
-// onlyAsideWait reports whether every waiter will probably time out, given that the head of f, which is first, will.
-func (l *lane) onlyAsideWait(f *flow) bool {
-	if f.late != nil {
+// nobodyElseHasTime reports whether every flow but f has been set aside.
+func (l *lane) nobodyElseHasTime(f *flow) bool {
+	if f.amongAside != nil {
 		return l.waiting.Len() == 0
 	}
 	return l.waiting.Len() == 1

@@ -79,7 +79,7 @@ func (l *Lease) outlookLocked() Outlook {
 	o := Outlook{
 		Finding: b.Judge(v.Now, g.policy.Backoff, l.attempt.Attempt, l.answer.Failure()),
 		Down:    b.Down(v.Now),
-		Wait:    g.forecast(l.attempt, ledger.Backlog{}).Wait,
+		Wait:    g.forecastLocked(l.attempt, ledger.Backlog{}).Wait,
 	}
 	if left, failing := g.outageLeftLocked(l.call.Began, o.History); failing {
 		nextTakes := max(0, b.Run.FailsUntil().Sub(v.Now))
@@ -116,7 +116,7 @@ func (l *Lease) settleLocked(tokens int64, u estimate.Usage) {
 	g.queue.ended(&l.waiter, g.yardstick.measure(l.answer, tokens, took))
 	g.inFlight--
 	if l.answer.Outcome.Accepted() { // What follows a failure is a retry, and no sign of a pool.
-		g.endedAt = now
+		g.servedAt = now
 	}
 	g.totals.Tokens += tokens
 	l.flow.tenant.Tokens += tokens
@@ -130,7 +130,7 @@ func (l *Lease) Release() {
 		return
 	}
 	g.Lock()
-	g.withdraw(&l.waiter)
+	g.withdrawLocked(&l.waiter)
 	g.Unlock()
 	g.registry.unpin(g)
 }

@@ -72,6 +72,6 @@ func (g *gate) lastMomentToMoveLocked(w *waiter) time.Time {
 		return time.Time{}
 	}
 	half := deadline.Sub(w.joined) / 2
-	answerTakes := cmp.Or(g.patience.need(), half)
+	answerTakes := cmp.Or(g.patience.answerTime(), half)
 	return deadline.Add(-min(answerTakes, half))
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
 
-// others says whom w should leave room for, and for how long it can afford to. The ledger leaves the room.
-func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
+// othersLocked says whom w should leave room for, and for how long it can afford to. The ledger leaves the room.
+func (w *waiter) othersLocked(now time.Time) (ledger.Others, ledger.Slack) {
 	g := w.gate
 	lane := g.queue.laneOf(w)
 
@@ -17,14 +17,14 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 		others.Tenants = true
 		others.Tokens = tenant.tokens
 	}
-	if w.list == &w.flow.aside && lane.onlyAsideWait(w.flow) {
+	if w.list == &w.flow.aside && lane.nobodyElseHasTime(w.flow) {
 		// This call will probably time out, so it may use only the room that newer calls leave.
 		others.Newcomers = g.arrivals.rate(now)
 		return others, ledger.Slack{Known: true, MaxWait: 0}
 	}
 
 	timeout := cmp.Or(w.timeout(), g.patience.likelyTimeout(now, g.heldAt, w))
-	maxWait, bounded := w.affordableWait(timeout)
+	maxWait, bounded := w.affordableWaitLocked(timeout)
 	if !bounded {
 		return others, ledger.Slack{}
 	}
@@ -34,13 +34,13 @@ func (w *waiter) others(now time.Time) (ledger.Others, ledger.Slack) {
 	return others, ledger.Slack{Known: true, MaxWait: maxWait, Age: now.Sub(w.call.Began)}
 }
 
-// affordableWait is how long a call with that timeout can spend in the queue, if there is a bound.
-func (w *waiter) affordableWait(timeout time.Duration) (wait time.Duration, bounded bool) {
+// affordableWaitLocked is how long a call with that timeout can spend in the queue, if there is a bound.
+func (w *waiter) affordableWaitLocked(timeout time.Duration) (wait time.Duration, bounded bool) {
 	longest := w.call.MaxWait
 	if timeout == 0 {
 		return longest, longest > 0
 	}
-	wait = timeout - w.gate.patience.need()
+	wait = timeout - w.gate.patience.answerTime()
 	if longest > 0 {
 		wait = min(wait, longest)
 	}

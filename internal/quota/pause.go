@@ -64,12 +64,12 @@ func (g *gate) tellOfPauseLocked() {
 // untried reports whether the server has not yet failed w's call on this quota.
 func (w *waiter) untried() bool { return w.history.ServerErrors == 0 }
 
-// probe returns the waiter who should test a failing server, or nil if the head will do.
+// probeLocked returns the waiter who should test a failing server, or nil if the head will do.
 //
 // A call that has failed may hold a bad input, so may a row of new ones, and a route
 // may fail by itself. So the probe is an untried call: to another route than the one that
 // failed last if there is such a call, and otherwise from each end of the queue by turns.
-func (g *gate) probe() *waiter {
+func (g *gate) probeLocked() *waiter {
 	v := g.keeper.ViewLocked()
 	b := &v.Ledger.Breaker
 	if !b.Failing(v.Now) || b.State(v.Now) != breaker.Probing {
@@ -123,9 +123,9 @@ func (f *flow) untried(newest bool) *waiter {
 	return nil
 }
 
-// keepsTurn reports whether w is a resend that goes before new calls. After a 500, or two
+// keepsPlace reports whether w is a resend that goes before new calls. After a 500, or two
 // other failures of its own, it goes to the back, or bad inputs would take the quota from good ones.
-func (w *waiter) keepsTurn() bool {
+func (w *waiter) keepsPlace() bool {
 	h := &w.history
 	if !w.call.Resend || h.ByKind[breaker.Status500] > 0 {
 		return false

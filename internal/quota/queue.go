@@ -92,7 +92,7 @@ func (q *queue) ahead(w *waiter) ledger.Backlog {
 		return added
 	}
 	willPass := w.flow.leavesRoomForHurried() && ledger.Hurried(w.timeout())
-	if !willPass && !w.keepsTurn() {
+	if !willPass && !w.keepsPlace() {
 		add(w.flow, q.len)
 	}
 	passesLeft := (ahead.Attempts+1)*ledger.MaxPasses - q.passes[w.call.Lane]

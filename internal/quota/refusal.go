@@ -20,7 +20,7 @@ type RefusalError struct {
 
 func (r *RefusalError) Error() string { return fmt.Sprintf("%s: wait %v", r.Reason, r.Wait) }
 
-func (g *gate) refusal(d ledger.Decision) *RefusalError {
+func (g *gate) refusalLocked(d ledger.Decision) *RefusalError {
 	r := &RefusalError{Reason: d.Refusal, Wait: d.Wait, Limit: d.Limit}
 	if d.Refusal == ledger.MonthSpent || d.Refusal == ledger.StoreDown {
 		return r
@@ -36,15 +36,15 @@ func (g *gate) refusal(d ledger.Decision) *RefusalError {
 	return r
 }
 
-func (g *gate) forecast(a ledger.Attempt, ahead ledger.Backlog) ledger.Decision {
+func (g *gate) forecastLocked(a ledger.Attempt, ahead ledger.Backlog) ledger.Decision {
 	v := g.keeper.ViewLocked()
 	return v.Ledger.Forecast(v.Now, g.policy, a, ahead)
 }
 
-// checkPlace returns an error if w should not join those who wait.
-func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
-	d := g.forecast(a, g.queue.ahead(w))
-	if err := g.checkWait(w, d); err != nil {
+// checkPlaceLocked returns an error if w should not join those who wait.
+func (g *gate) checkPlaceLocked(w *waiter, a ledger.Attempt) error {
+	d := g.forecastLocked(a, g.queue.ahead(w))
+	if err := g.checkWaitLocked(w, d); err != nil {
 		return err
 	}
 	room := g.registry.MaxQueue
@@ -57,32 +57,32 @@ func (g *gate) checkPlace(w *waiter, a ledger.Attempt) error {
 	d.Refusal = ledger.QueueFull
 	other := g.queue.makesWayFor(w)
 	if other == nil {
-		return g.refusal(d)
+		return g.refusalLocked(d)
 	}
-	g.finish(other, g.refusal(ledger.Decision{Refusal: ledger.QueueFull}))
+	g.finishLocked(other, g.refusalLocked(ledger.Decision{Refusal: ledger.QueueFull}))
 	return nil
 }
 
 // recheckLocked takes w out of the queue if it should wait no longer.
 func (g *gate) recheckLocked(w *waiter) {
-	if err := g.check(w); err != nil {
-		g.finish(w, err)
+	if err := g.checkLocked(w); err != nil {
+		g.finishLocked(w, err)
 		g.keeper.ServeLocked()
 	}
 }
 
-// nextCheckLocked is when time alone could next make check refuse w.
+// nextCheckLocked is when time alone could next make checkLocked refuse w.
 func (g *gate) nextCheckLocked(w *waiter) time.Time {
 	return earliest(earliest(w.waitEnd(), w.call.Timeout), g.nextOutageCheckLocked(w))
 }
 
-// check returns an error if w, which is queued, should wait no longer.
-func (g *gate) check(w *waiter) error {
-	d := g.forecast(w.AttemptLocked(), ledger.Backlog{})
+// checkLocked returns an error if w, which is queued, should wait no longer.
+func (g *gate) checkLocked(w *waiter) error {
+	d := g.forecastLocked(w.AttemptLocked(), ledger.Backlog{})
 	if d.Refusal == "" {
 		d.Refusal = g.timeIsUpLocked(w, d.Wait)
 	}
-	return g.checkWait(w, d)
+	return g.checkWaitLocked(w, d)
 }
 
 // timeIsUpLocked returns the bound that w has reached, if any. The wait is the least that it would still queue.
@@ -99,10 +99,10 @@ func (g *gate) timeIsUpLocked(w *waiter, wait time.Duration) ledger.Reason {
 	return ""
 }
 
-// checkWait returns an error if w should not wait for as long as d forecasts.
-func (g *gate) checkWait(w *waiter, d ledger.Decision) error {
+// checkWaitLocked returns an error if w should not wait for as long as d forecasts.
+func (g *gate) checkWaitLocked(w *waiter, d ledger.Decision) error {
 	if d.Refusal != "" {
-		return g.refusal(d)
+		return g.refusalLocked(d)
 	}
 	if d.Wait <= 0 {
 		return nil
@@ -115,23 +115,23 @@ func (g *gate) checkWait(w *waiter, d ledger.Decision) error {
 	}
 	if !late {
 		d.Refusal = ledger.WaitTooLong
-		return g.refusal(d)
+		return g.refusalLocked(d)
 	}
 	d.Refusal = ledger.Deadline
-	if tooLong || g.mayRefuseEarly(now, w) {
-		return g.refusal(d)
+	if tooLong || g.mayRefuseEarlyLocked(now, w) {
+		return g.refusalLocked(d)
 	}
 	if w.late == nil {
-		w.late = g.refusal(d)
+		w.late = g.refusalLocked(d)
 		w.wake()
 	}
 	return nil
 }
 
-// mayRefuseEarly reports whether w, which will miss its deadline, may be told so now.
+// mayRefuseEarlyLocked reports whether w, which will miss its deadline, may be told so now.
 // A pool of workers would answer with its next job, and lose all of them in a moment.
 // So if another call has been late within w's timeout, w waits until its own time is up.
-func (g *gate) mayRefuseEarly(now time.Time, w *waiter) bool {
+func (g *gate) mayRefuseEarlyLocked(now time.Time, w *waiter) bool {
 	alone := w.late == nil && now.Sub(g.lateAt) > w.deadline().Sub(w.call.Began)
 	g.lateAt = now
 	return alone

@@ -19,16 +19,16 @@ type waiter struct {
 	gate           *gate
 	flow           *flow
 	joined         time.Time
-	followsAnother bool  // it came soon after an attempt ended, as a worker's next job does
+	followsAnother bool  // it came soon after an attempt was served, as a worker's next job does
 	tokens         int64 // estimated on joining
 
-	list        *list.List // of its flow; nil once it has left
-	place       *list.Element
-	hurried     *list.Element // among its flow's hurried waiters, if it is one
-	hasPassed   bool          // it has been let pass another, and keeps that place
-	heldForSize bool
-	passed      int           // by others in its flow
-	late        *RefusalError // it is expected to miss its deadline, and hears this if it does
+	list         *list.List // of its flow; nil once it has left
+	place        *list.Element
+	amongHurried *list.Element // of its flow; nil unless its timeout is short
+	hasPassed    bool          // it has been let pass another, and keeps that place
+	heldForSize  bool
+	passed       int           // by others in its flow
+	late         *RefusalError // it is expected to miss its deadline, and hears this if it does
 
 	indexed
 
@@ -84,33 +84,33 @@ const (
 )
 
 // AttemptLocked describes w as the head of the queue.
-func (w *waiter) AttemptLocked() ledger.Attempt { return w.attemptAt(time.Now()) }
+func (w *waiter) AttemptLocked() ledger.Attempt { return w.attemptAtLocked(time.Now()) }
 
-func (w *waiter) attemptAt(now time.Time) ledger.Attempt {
+func (w *waiter) attemptAtLocked(now time.Time) ledger.Attempt {
 	g := w.gate
 	a := ledger.Attempt{
 		Estimate:       g.estimator.Estimate(w.call.Size),
 		Billed:         w.call.Billed,
 		Lane:           w.call.Lane,
 		Timeout:        w.timeout(),
-		Refused:        w.history.Refused,
+		Shortfall:      w.history.Shortfall,
 		Queued:         len(g.holds) > 0,
 		RecentlyQueued: now.Sub(g.heldAt) < backlogMemory,
 		Backlogged:     w.flow.backlog.standing(now),
 		Overdue:        g.queue.passes.Overdue(w.call.Lane) || w.passed >= ledger.MaxPasses,
-		Held:           min(now.Sub(w.joined), now.Sub(g.movedAt)),
+		AtHead:         min(now.Sub(w.joined), now.Sub(g.movedAt)),
 	}
 	a.OtherModels = g.sentToOtherModelsLocked(now)
 	a.History = w.history.History
-	a.Others, a.Slack = w.others(now)
+	a.Others, a.Slack = w.othersLocked(now)
 	if a.Queued && g.inFlight == 0 && w.flow.head() == w {
-		a.Behind = w.behind()
+		a.Behind = w.behindLocked()
 	}
 	return a
 }
 
-// behind returns the estimates of the next few calls in w's flow.
-func (w *waiter) behind() []ledger.Estimate {
+// behindLocked returns the estimates of the next few calls in w's flow.
+func (w *waiter) behindLocked() []ledger.Estimate {
 	var estimates []ledger.Estimate
 	for next := w.flow.after(w); next != nil && len(estimates) < lookAhead; next = w.flow.after(next) {
 		estimates = append(estimates, w.gate.estimator.Estimate(next.call.Size))
@@ -118,13 +118,14 @@ func (w *waiter) behind() []ledger.Estimate {
 	return estimates
 }
 
+// AdmitLocked implements [replica.Waiter].
 func (w *waiter) AdmitLocked(a ledger.Attempt) bool {
 	if !w.queued() {
 		return false
 	}
 	g := w.gate
 	w.flow.tenant.InFlight++ // Before it leaves the queue, so that its tenant is never idle.
-	g.finish(w, nil)
+	g.finishLocked(w, nil)
 	g.queue.sent(w)
 	g.throughput.sent(w.left, g.queue.since)
 	g.countForAccountLocked(w.left, 1)
@@ -134,33 +135,38 @@ func (w *waiter) AdmitLocked(a ledger.Attempt) bool {
 		g.heldAt = w.left
 		w.flow.backlog.noteWait(w.left)
 	}
-	g.countSent(w, 1)
+	g.countSentLocked(w, 1)
 	g.tellOfPauseLocked()
 	return true
 }
 
+// DenyLocked implements [replica.Waiter].
 func (w *waiter) DenyLocked(d ledger.Decision, storeErr error) bool {
-	g := w.gate
-	switch {
-	case !w.queued():
-	case d.Refusal != "":
-		refusal := g.refusal(d)
-		refusal.Cause = storeErr
-		g.finish(w, refusal)
-	default:
-		g.holds.note(time.Now(), d.Limit)
-		g.yardstick.heldBy(time.Now(), d.Resource)
-		g.tellOfPauseLocked()
-		if err := g.check(w); err != nil {
-			g.finish(w, err)
-			return false
-		}
-		w.heldForSize = d.ForSize
-		if w.hurried == nil {
-			w.flow.yieldsToHurried = d.YieldsToHurried
-		}
-		w.flow.backlog.noteWait(time.Now())
-		return !w.flow.letPass(w)
+	if !w.queued() {
+		return false
 	}
-	return w.queued()
+	g := w.gate
+	if d.Refusal != "" {
+		refusal := g.refusalLocked(d)
+		refusal.Cause = storeErr
+		g.finishLocked(w, refusal)
+		return false
+	}
+
+	now := time.Now()
+	g.holds.note(now, d.Limit)
+	g.yardstick.heldBy(now, d.Resource)
+	g.tellOfPauseLocked()
+	if err := g.checkLocked(w); err != nil {
+		g.finishLocked(w, err)
+		return false
+	}
+
+	w.flow.backlog.noteWait(now)
+	w.heldForSize = d.ForSize
+	if w.amongHurried == nil {
+		w.flow.yieldsToHurried = d.YieldsToHurried
+	}
+	passed := w.flow.letPass(w)
+	return !passed
 }

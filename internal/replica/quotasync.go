@@ -71,7 +71,7 @@ func (k *sharedKeeper) batchLocked() (waiters []Waiter, attempts []ledger.Attemp
 	for w := range k.queue.WaitersLocked {
 		a := w.AttemptLocked()
 		if len(attempts) > 0 {
-			a.Held = 0 // It has yet to become the head.
+			a.AtHead = 0 // It has yet to become the head.
 		}
 		waiters = append(waiters, w)
 		attempts = append(attempts, a)
@@ -160,7 +160,7 @@ func (s *quotaSync) decideOnAttempts(now time.Time) place {
 
 		d := s.result.check(now, a)
 		// The attempts of one sync share the waiting time of the first, or a slow store could not keep up.
-		if d.Goes() && turns.mustYield(queued, s.attempts[0].Held) {
+		if d.Goes() && turns.mustYield(queued, s.attempts[0].AtHead) {
 			d = ledger.Decision{Wait: ledger.UntilWoken, Limit: "other replicas"}
 		}
 		if i < len(s.budgetDecisions) {

@@ -87,7 +87,7 @@ func (t *turns) sent(a ledger.Attempt) {
 // placeOf returns the place to store for a, which has to wait.
 func (t *turns) placeOf(a ledger.Attempt) place {
 	lane := laneOf(a)
-	p := place{Waiting: t.now.Add(-a.Held), Priority: normalLane - lane}
+	p := place{Waiting: t.now.Add(-a.AtHead), Priority: normalLane - lane}
 	if t.yields {
 		p.Yielding = t.yielding
 	}

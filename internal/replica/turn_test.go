@@ -42,8 +42,8 @@ func TestAReplicaThatYieldsToAPriorityClaimsNoWait(t *testing.T) {
 	now := time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 	r := &record{Replicas: map[string]entry{"other": {Seen: now, place: place{Waiting: now}}}}
 	turns := r.turns(now, "own", time.Time{})
-	low := ledger.Attempt{Lane: normalLane + 1, Held: time.Minute}
+	low := ledger.Attempt{Lane: normalLane + 1, AtHead: time.Minute}
 
-	assert.True(t, turns.mustYield(low, low.Held))
+	assert.True(t, turns.mustYield(low, low.AtHead))
 	assert.Equal(t, place{Waiting: now, Priority: -1, Yielding: now}, turns.placeOf(low))
 }
