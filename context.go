@@ -11,6 +11,10 @@ import (
 
 // A Priority orders the calls that wait for one quota. A call passes those of
 // lower priority, but never more than nine in a row pass a waiting call.
+//
+// Calls also leave room for those of higher priority, so that those seldom wait at all. A low
+// priority always does: it sends half of a limit at once, and spreads the rest over the window.
+// A normal priority does so for ten minutes after a call of high priority has arrived.
 type Priority int
 
 // The priorities. A call has PriorityNormal unless its context says otherwise.

@@ -14,6 +14,7 @@ import (
 )
 
 // WithMaxQueue bounds the calls that may wait for one quota. The default is 50,000.
+// A full queue refuses the last call of the lowest priority, from the tenant with most such calls.
 func WithMaxQueue(calls int) Option {
 	return Option{name: "WithMaxQueue", usedBy: throttleLayer, apply: func(c *config) error {
 		c.maxQueue = calls
