@@ -24,8 +24,8 @@ const (
 	maxFollowUp = 60
 	// callsPerWorker is enough for quick calls to pass a limit per second, wherever the server's seconds begin.
 	callsPerWorker = 4
-	// overASecond is surely in another second on the server, whatever the network adds.
-	overASecond = 1200 * time.Millisecond
+	// lateCallDelay surely reaches another second on the server, whatever the network adds.
+	lateCallDelay = 1200 * time.Millisecond
 	// rest comes before each experiment, so that earlier calls no longer count.
 	rest = 2 * time.Second
 )
@@ -104,7 +104,7 @@ func (p *prober) run(ctx context.Context) probe {
 	if room <= len(served) || !sleep(ctx, rest) {
 		return result
 	}
-	if outlast(served, served[0].Sent.Add(overASecond)) {
+	if outlast(served, served[0].Sent.Add(lateCallDelay)) {
 		result.Overlapping = p.overlapping(ctx, len(served))
 	} else {
 		result.BackToBack = p.backToBack(ctx, len(served), min(callsPerWorker, room/len(served)))
@@ -141,7 +141,7 @@ func (p *prober) backToBack(ctx context.Context, workers, each int) []probeCall 
 func (p *prober) overlapping(ctx context.Context, width int) []probeCall {
 	return inParallel(width+1, func(worker int) []probeCall {
 		if worker == width {
-			sleep(ctx, overASecond)
+			sleep(ctx, lateCallDelay)
 		}
 		return []probeCall{p.chat(ctx, maxTokens)}
 	})

@@ -211,6 +211,17 @@ func TestAGatewaysShortWindowIsUsedInFull(t *testing.T) {
 	}
 }
 
+func TestItDoesNotMatterWhereAGatewaysSecondsBegin(t *testing.T) {
+	for start := time.Duration(0); start < time.Second; start += 90 * time.Millisecond {
+		simulate(t, fmt.Sprint("from ", start), func(t *testing.T) {
+			time.Sleep(start)
+			server := &fakeGateway{dialect: kongHeaders, takes: 300 * time.Millisecond, windows: []gatewayWindow{perSecond(5)}}
+			assert.Less(t, server.runJob(t, 200, 50), 44*time.Second)
+			assert.LessOrEqual(t, server.limited, 2)
+		})
+	}
+}
+
 func TestAWindowOfAFewSecondsIsUsedInFull(t *testing.T) {
 	skipIfShort(t)
 	for _, length := range []time.Duration{2 * time.Second, 3 * time.Second, 10 * time.Second} {

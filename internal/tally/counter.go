@@ -18,7 +18,7 @@ type Counter struct {
 	Restarted window                 `json:"restarted"` // each window begins with the first call after the last one ended
 	Rolling   Log                    `json:"rolling"`
 	Misses    [numCandidates]float64 `json:"misses"` // each candidate's average error
-	Best      int                    `json:"best"`   // the index of the candidate that is believed
+	Best      int                    `json:"best"`   // the index of the candidate that has done best
 
 	Bucket bucket `json:"bucket,omitzero"` // zero unless the limit is a token bucket
 }
@@ -47,7 +47,7 @@ func NewCounter(now time.Time, s Sample, used float64, began time.Time) Counter 
 		w.Start = began.Add(Blind)
 	}
 
-	c := Counter{Calendar: w, Anchored: w, Restarted: w, Rolling: Log{Span: w.Length + Blind}}
+	c := Counter{Calendar: w, Anchored: w, Restarted: w, Rolling: Log{Span: rollingSpan(w.Length)}}
 	c.Rolling.Spend(now, used)
 	if s.Restarts {
 		c.Best = restarted
@@ -87,8 +87,21 @@ func (c *Counter) Believed() Rule {
 	if c.IsBucket() {
 		return &c.Bucket
 	}
-	return c.candidates()[c.Best]
+	return c.candidates()[c.believed()]
 }
+
+// believed is the index of the candidate to predict with. Nothing shows where a short
+// window begins, and calls that keep to a rolling one fit it wherever that is.
+func (c *Counter) believed() int {
+	if c.Calendar.Length <= shortWindow && c.Calendar.Resets {
+		return rolling
+	}
+	return c.Best
+}
+
+// rollingSpan is how long a spend counts in a rolling window of that length. It allows
+// for the network, though not at the price of much of a short window.
+func rollingSpan(length time.Duration) time.Duration { return length + min(Blind, length/40) }
 
 // Leaves is [Rule.Leaves] under the most cautious of the rules that have done as
 // well as the believed one. Until a window has been seen to end, that is all of them.

@@ -50,7 +50,7 @@ func (c *Counter) Read(now time.Time, s Sample, usual float64) (foreign float64)
 		c.Misses[i] += (miss(predicted[i], s) - c.Misses[i]) / missMemory
 	}
 	c.choose(s, predicted, usual)
-	return unexplained[c.Best]
+	return unexplained[c.believed()]
 }
 
 // miss is how far a predicted count lies outside the range that s allows.
@@ -90,7 +90,7 @@ func (c *Counter) align(now time.Time, s Sample) {
 			length = max(length, time.Minute)
 		}
 	}
-	c.Rolling.Span = length + Blind
+	c.Rolling.Span = rollingSpan(length)
 	for _, w := range c.windows() {
 		w.align(now, s, length)
 	}

@@ -20,6 +20,8 @@ const (
 	// clockSlack is the difference in time that we put down to rounding and the network, since servers
 	// state whole seconds. More follows a window that has moved later; less makes its start jitter.
 	clockSlack = 2 * time.Second
+	// shortWindow is the longest window in which readings and dates are too coarse to show where it begins.
+	shortWindow = 2 * clockSlack
 )
 
 // mayHaveResetSince reports whether s may have been taken in a window that has since emptied.
@@ -128,8 +130,8 @@ func (w *window) align(now time.Time, s Sample, length time.Duration) {
 // setClock refines Start by the server's Date header, which is cut to the second. The window
 // began no later than the date implies, and at most a second and a round trip sooner.
 func (w *window) setClock(now time.Time, s Sample) {
-	if w.Length <= 2*clockSlack {
-		return // The date is too coarse to tell one start from the next.
+	if w.Length <= shortWindow {
+		return
 	}
 	late := w.Start.Sub(s.calendarStart(now, w.Length))
 	late -= late.Round(w.Length)
