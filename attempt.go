@@ -21,10 +21,11 @@ type progress struct {
 	began   time.Time
 	timeout time.Time // when the caller has said that it will hang up; zero if it has not
 
-	attempts  int           // sent so far
-	waited    time.Duration // in queues and backoffs
-	histories map[quota.Key]quota.History
-	detour    detour
+	attempts     int           // sent so far
+	waited       time.Duration // in queues and backoffs
+	histories    map[quota.Key]quota.History
+	detour       detour
+	hasFallbacks bool
 }
 
 // timeoutHeaders are where the SDKs that Stainless generates, OpenAI's among them, state their timeout in seconds.

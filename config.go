@@ -123,9 +123,9 @@ func (c *config) conflicts() []error {
 
 // outage returns how long a call waits while nothing is served. No default
 // is so short that it would cut off a Retry-After that the user allows.
-func (c *config) outage() quota.Outage {
+func (c *config) outage() breaker.OutageBounds {
 	twoRetryAfters := 2 * min(c.policy.maxRetryAfter, math.MaxInt64/4)
-	bounds := quota.Outage{
+	bounds := breaker.OutageBounds{
 		Longest:       c.maxOutage,
 		RateLimited:   max(4*time.Minute, twoRetryAfters),
 		NeverAnswered: max(20*time.Second, c.policy.backoff.Times(20)),

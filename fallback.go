@@ -25,6 +25,7 @@ func (f *fallback) send(req *http.Request, call *wire.Request, p progress) outco
 	if len(fallbacks) == 0 {
 		return f.next.send(req, call, p)
 	}
+	p.hasFallbacks = true
 	out := f.sendToFirst(req, call, p, p.detour.among(fallbacks))
 	out.fallbacks = fallbacks
 	return out

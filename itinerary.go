@@ -33,7 +33,7 @@ type itinerary struct {
 	dropped    []string // these will not serve the call
 	asked      []string // these have failed it since the last backoff
 	backoffEnd time.Time
-	reason     string
+	reason     string // why its own model last failed it; empty if it has not
 }
 
 // after returns the step that follows an attempt that was sent.
@@ -49,7 +49,9 @@ func (it *itinerary) after(o outcome, r ruling) step {
 	if len(it.asked) == 0 {
 		it.backoffEnd = time.Now().Add(r.delay)
 	}
-	failsSlowly := model != ownModel && o.took > it.slowFailure
+	// A slow fallback must not delay the retries on the call's own model, but it is better than none.
+	retriesOwnModel := it.reason != "" && !slices.Contains(it.dropped, ownModel)
+	failsSlowly := model != ownModel && retriesOwnModel && o.took > it.slowFailure
 	drops := r.action != retry || failsSlowly
 	if drops {
 		it.dropped = append(it.dropped, model)

@@ -23,7 +23,8 @@ func WithMaxQueue(calls int) Option {
 }
 
 // WithMaxWait bounds the time that an attempt may spend in the queue. Zero,
-// the default, lets it wait for as long as its context lives.
+// the default, lets it wait for as long as its context lives. An answer whose
+// Retry-After is longer than the bound is returned at once.
 func WithMaxWait(d time.Duration) Option {
 	return Option{name: "WithMaxWait", usedBy: throttleLayer, apply: func(c *config) error {
 		c.maxWait = d

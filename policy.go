@@ -35,6 +35,8 @@ var attemptsFor = map[breaker.Kind]int{
 const (
 	// attemptsIfFlaky takes the place of attemptsFor while retries are working for other calls.
 	attemptsIfFlaky = 30
+	// movesAfterUnknown is how many 502s, 504s and the like it takes to ask a fallback.
+	movesAfterUnknown = 3
 	// noMaxRetries stands for the absence of [WithMaxRetries].
 	noMaxRetries = math.MaxInt
 	// maxDoublings keeps the default backoff short, since a long outage is the breaker's business.
@@ -68,6 +70,9 @@ func (p policy) rule(ctx context.Context, call *wire.Request, o outcome) ruling 
 		return ruling{action: whenRetriesCannotHelp(o)}
 	}
 	delay, inTime := p.delay(ctx, o)
+	if !inTime && o.contact().Err != nil {
+		return ruling{action: endCall} // The fallbacks are on the same host.
+	}
 	if !inTime {
 		return ruling{action: dropModel}
 	}
@@ -75,7 +80,7 @@ func (p policy) rule(ctx context.Context, call *wire.Request, o outcome) ruling 
 	if !p.movesOnly {
 		return r
 	}
-	if r.moves {
+	if r.moves { // With no retries, the only way on is to leave this model for good.
 		return ruling{action: dropModel}
 	}
 	return ruling{action: endCall}
@@ -119,9 +124,12 @@ func (p policy) moves(o outcome) bool {
 	if o.progress.attempts == p.maxRetries && o.Kind != breaker.Status500 {
 		return true // The last retry goes where the call has not failed.
 	}
-	// A quota's 429 is an ordinary wait, and after a 502 or a 504 the model may be working on the call.
-	isBusy := o.Outcome == ledger.Busy || o.Outcome == ledger.Failed
-	return isBusy && o.failure != nil && o.work != mayHaveWorked
+	serverFailed := o.Outcome == ledger.Busy || o.Outcome == ledger.Failed
+	if !serverFailed || o.failure == nil {
+		return false // A quota's 429 is an ordinary wait, and a broken connection is the host's.
+	}
+	// After a 502 or a 504 the model may have worked on the call, so it gets more chances.
+	return o.work != mayHaveWorked || o.outlook.ByKind[breaker.OtherFailure] >= movesAfterUnknown
 }
 
 // delay returns the wait before the model is asked again, and reports whether the call can afford it.
@@ -135,11 +143,13 @@ func (p policy) delay(ctx context.Context, o outcome) (_ time.Duration, inTime b
 	}
 	giveUp := o.outlook.GiveUp
 	outlastsOutage := !giveUp.IsZero() && max(backoff, asked) >= time.Until(giveUp)
-	if asked > p.maxRetryAfter || outlastsOutage {
+	outlastsMaxWait := o.outlook.MaxWait > 0 && asked > o.outlook.MaxWait
+	if asked > p.maxRetryAfter || outlastsMaxWait || outlastsOutage {
 		return 0, false
 	}
 	if onOwnModel && o.outlook.Wait >= left {
-		return 0, true // The queue will refuse the call, hold it or move it.
+		// No backoff could help. The queue will refuse the call at once, hold it or move it.
+		return 0, true
 	}
 	// A caller who is running out of time gets more tries rather than a long last wait.
 	hurried := min(backoff, max(left/2, p.backoff.First/2))

@@ -4,7 +4,9 @@ import (
 	"net/http"
 
 	"github.com/mistralrate/mistralrate/internal/billing"
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/quota"
+	"github.com/mistralrate/mistralrate/internal/recent"
 	"github.com/mistralrate/mistralrate/internal/replica"
 	"github.com/mistralrate/mistralrate/internal/stall"
 	"github.com/mistralrate/mistralrate/internal/telemetry"
@@ -84,14 +86,26 @@ func (c *config) stack(base http.RoundTripper, layers layerSet, ob observer) (ht
 		policy.movesOnly = !has(retryLayer)
 		top = &retrier{observer: ob, policy: policy, next: c.withFallbacks(th, ob)}
 	} else if has(retryLayer) {
-		next := newUnthrottled(bottom, c.names, c.policy.backoff, c.outage().Longest)
-		top = &retrier{observer: ob, policy: c.policy, next: next}
+		top = &retrier{observer: ob, policy: c.policy, next: c.newUnthrottled(bottom)}
 	}
 
 	if has(traceLayer) {
 		top = &callTracer{observer: ob, next: top}
 	}
 	return top, th
+}
+
+func (c *config) newUnthrottled(next exchanger) *unthrottled {
+	u := &unthrottled{
+		exchanger: next,
+		names:     c.names,
+		backoff:   c.policy.backoff,
+		breakers:  recent.New[quota.Key, *breaker.Breaker](maxWatchedModels),
+	}
+	if c.policy.maxRetries == noMaxRetries || c.maxOutage > 0 {
+		u.outage = new(c.outage())
+	}
+	return u
 }
 
 func (c *config) withFallbacks(next *throttle, ob observer) sender {

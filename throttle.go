@@ -129,6 +129,9 @@ func (t *throttle) sendAdmitted(lease *quota.Lease, req *http.Request, call *wir
 
 	out = t.next.exchange(req, call, p, lease.Estimate())
 	out.RetryAfter = min(out.RetryAfter, t.maxRetryAfter)
+	if out.cause == causeNoModel && p.hasFallbacks {
+		out.Outcome = ledger.Closed // For a minute, other calls move without asking this model.
+	}
 	out.progress = p
 	out.progress.attempts++
 	out.lease = lease

@@ -23,22 +23,12 @@ const maxWatchedModels = 1024
 // none does, this keeps the same evidence for each host and model, and holds no call back.
 type unthrottled struct {
 	exchanger
-	names     billing.Names
-	backoff   breaker.Backoff
-	maxOutage time.Duration
+	names   billing.Names
+	backoff breaker.Backoff
+	outage  *breaker.OutageBounds // nil if WithMaxRetries alone says when to stop
 
 	mu       sync.Mutex
 	breakers *recent.Map[quota.Key, *breaker.Breaker]
-}
-
-func newUnthrottled(e exchanger, names billing.Names, backoff breaker.Backoff, maxOutage time.Duration) *unthrottled {
-	return &unthrottled{
-		exchanger: e,
-		names:     names,
-		backoff:   backoff,
-		maxOutage: maxOutage,
-		breakers:  recent.New[quota.Key, *breaker.Breaker](maxWatchedModels),
-	}
 }
 
 func (u *unthrottled) send(req *http.Request, call *wire.Request, p progress) outcome {
@@ -51,21 +41,17 @@ func (u *unthrottled) send(req *http.Request, call *wire.Request, p progress) ou
 		return out
 	}
 
-	finding, mayBeMistake := u.weigh(key, attempt, out)
+	outlook := u.weigh(key, attempt, p.began, out)
 	if out.weighed || !out.failed() {
 		return out
 	}
-	if mayBeMistake || time.Since(p.began) >= u.maxOutage {
-		finding.MayBeDown = false
-	}
-	out.outlook.Finding = finding
-	out.progress = out.progress.withHistory(key, quota.History{History: finding.History})
+	out.outlook = outlook
+	out.progress = out.progress.withHistory(key, quota.History{History: outlook.History})
 	return out
 }
 
-// weigh adds an attempt to the evidence, and returns what that says if the attempt has
-// failed. It also reports whether the host has yet to be reached, so that its address may be wrong.
-func (u *unthrottled) weigh(key quota.Key, a breaker.Attempt, out outcome) (_ breaker.Finding, mayBeMistake bool) {
+// weigh adds an attempt to the evidence, and returns the outlook if it has failed. Its call began at began.
+func (u *unthrottled) weigh(key quota.Key, a breaker.Attempt, began time.Time, out outcome) quota.Outlook {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	b, ok := u.breakers.Get(key)
@@ -76,12 +62,24 @@ func (u *unthrottled) weigh(key quota.Key, a breaker.Attempt, out outcome) (_ br
 	now := time.Now()
 	if out.Outcome.Accepted() {
 		b.Served(now, a)
-		return breaker.Finding{}, false
+		return quota.Outlook{}
 	}
 	failure := out.Failure()
 	if failure.Cause != "" {
 		b.Failed(now, u.backoff, a, failure)
 	}
-	mayBeMistake = out.contact().Err != nil && b.Evidence.ServedAt.IsZero()
-	return b.Judge(now, u.backoff, a, failure), mayBeMistake
+
+	outlook := quota.Outlook{Finding: b.Judge(now, u.backoff, a, failure)}
+	if u.outage == nil {
+		return outlook
+	}
+	waiter := breaker.Waiter{
+		History:       outlook.History,
+		Age:           now.Sub(began),
+		NeverAnswered: out.contact().Err != nil && b.Evidence.ServedAt.IsZero(),
+	}
+	if left, failing := b.LastChance(now, *u.outage, waiter); failing {
+		outlook.GiveUp = now.Add(left)
+	}
+	return outlook
 }

@@ -133,12 +133,14 @@ func TestALoneCallHearsOfEndless429sWithinFourMinutes(t *testing.T) {
 		"a spent limit": {status: 429, headers: pair("req-minute", 60, 0), takes: lag},
 		"Retry-After":   {status: 429, headers: "retry-after: 50", takes: lag},
 	} {
-		simulate(t, name, func(t *testing.T) {
-			base := script(failure)
-			assert.Equal(t, 429, do(mistralrate.NewTransport(base), chat(t.Context(), "m")).status)
-			assertBetween(t, time.Since(base.began), 2*time.Minute, 4*time.Minute)
-			assert.LessOrEqual(t, len(base.sent()), 30)
-		})
+		for _, layers := range []string{"whole", "retry"} {
+			simulate(t, name+", "+layers, func(t *testing.T) {
+				base := script(failure)
+				assert.Equal(t, 429, do(constructors[layers](base), chat(t.Context(), "m")).status)
+				assertBetween(t, time.Since(base.began), 2*time.Minute, 4*time.Minute)
+				assert.LessOrEqual(t, len(base.sent()), 30)
+			})
+		}
 	}
 }
 
@@ -149,6 +151,7 @@ func TestMaxOutageHoldsBeforeTheBreakerOpens(t *testing.T) {
 		most    time.Duration
 	}{
 		"on the free tier":   {unavailable, mistralrate.FreeTier(), 67 * time.Second},
+		"with bare 429s":     {step{status: 429, takes: lag}, mistralrate.FreeTier(), 67 * time.Second},
 		"one call at a time": {step{status: 502, takes: 10 * time.Second}, mistralrate.Limits{MaxConcurrent: 1}, 77 * time.Second},
 		"with slow 504s":     {step{status: 504, takes: 30 * time.Second}, mistralrate.Limits{}, 93 * time.Second},
 	} {
@@ -242,6 +245,11 @@ func TestAContextStandsInForTheOptions(t *testing.T) {
 		assert.Less(t, time.Since(base.began), time.Second)
 		job.Wait()
 		assert.Len(t, base.sent(), 5)
+	})
+	simulate(t, "a Retry-After beyond the wait", func(t *testing.T) {
+		base := script(step{status: 503, headers: "retry-after: 60"})
+		assert.Equal(t, 503, do(mistralrate.NewTransport(base), chat(mistralrate.ContextWithMaxWait(t.Context(), 2*time.Second), "m")).status)
+		assert.Zero(t, time.Since(base.began))
 	})
 	for _, longer := range []time.Duration{time.Minute, 0} {
 		simulate(t, fmt.Sprint("a wait of ", longer), func(t *testing.T) {

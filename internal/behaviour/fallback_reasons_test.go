@@ -112,3 +112,44 @@ func TestShortPausesCostNoMoreInALongQueue(t *testing.T) {
 	}
 	assert.Less(t, allocationsPerCall(3000), 1.2*allocationsPerCall(300))
 }
+
+func TestAModelThatThePlanLacksIsLeftAloneForAMinute(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := byModel(map[string]step{"m": {status: 403, body: `{"type":"tier_not_allowed"}`}})
+		transport := mistralrate.NewTransport(base, toSpare, mistralrate.WithModelLimits("m", mistralrate.FreeTier()))
+		got := job{calls: 100, workers: 8}.run(t, transport)
+		assert.Zero(t, got.lost)
+		assert.Less(t, got.took, 15*time.Second)
+		assert.Len(t, base.sent(), 101)
+	})
+}
+
+func TestTheOnlyUsableModelIsRetriedHoweverSlowlyItFails(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := answering(func(body string, at time.Duration) step {
+			if !strings.Contains(body, "spare") {
+				return step{status: 403, body: `{"type":"tier_not_allowed"}`}
+			}
+			if at < 5*time.Second {
+				return step{status: 504, takes: 9 * time.Second}
+			}
+			return served
+		})
+		burst(t, mistralrate.NewTransport(base, toSpare), 8)
+	})
+}
+
+func TestACallMovesAfterThreeFailuresOfUnknownEffect(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := byModel(map[string]step{"m": {status: 502}})
+		burst(t, mistralrate.NewTransport(base, toSpare), 1)
+		assert.Equal(t, []string{"m", "m", "m", "spare"}, models(base))
+	})
+}
+
+func TestCallsDoNotWaitOutAPauseOfMinutes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		base := byModel(map[string]step{"m": {status: 429, headers: "retry-after: 600"}})
+		assert.Equal(t, 10*served.takes, job{calls: 10, workers: 1}.run(t, mistralrate.NewTransport(base, toSpare)).took)
+	})
+}

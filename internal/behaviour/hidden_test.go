@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"sync"
 	"testing"
 	"time"
 
@@ -104,6 +105,54 @@ func TestStray429sAreNoHiddenLimit(t *testing.T) {
 			got := pool.run(t, mistralrate.NewTransport(failingAShare(share, bare)))
 			assert.Zero(t, got.lost)
 			assert.Less(t, got.took, plain.took*3/2)
+		})
+	}
+}
+
+func TestOneWorkerTooManyLearnsTheLimit(t *testing.T) {
+	simulate(t, "seven workers and six slots", func(t *testing.T) {
+		base := record(mistraltest.NewServer(mistraltest.Config{
+			Limits:       append(mistraltest.PerMinute(3000, 10_000_000), mistraltest.Limit{Resource: mistraltest.InFlight, Max: 6}),
+			NetworkDelay: 25 * time.Millisecond,
+			Reply: func(c mistraltest.Call) mistraltest.Reply {
+				reply := mistraltest.DefaultReply(c)
+				reply.Duration = time.Duration(1000+c.Number*7919%8000) * time.Millisecond
+				return reply
+			},
+		}))
+		assert.Zero(t, job{calls: 300, workers: 7}.run(t, mistralrate.NewTransport(base)).lost)
+		assert.Less(t, len(base.sent()), 300+300/10)
+	})
+}
+
+func TestABurstDoesNotStampedeIntoAHiddenLimit(t *testing.T) {
+	for name, c := range hiddenLimits {
+		simulate(t, name, func(t *testing.T) {
+			base := hiding(c.limit)
+			transport := mistralrate.NewTransport(base)
+			burst(t, transport, 1) // Its headers show room for all that follow.
+			burst(t, transport, 300)
+			assert.Less(t, len(base.sent()), 300+300/5)
+		})
+	}
+}
+
+func TestModelsTakeTurnsUnderALimitThatTheyShare(t *testing.T) {
+	skipIfShort(t)
+	for name, limit := range map[string]mistraltest.Limit{
+		"two in flight": {Resource: mistraltest.InFlight, Max: 2, AllModels: true},
+		"one a second":  {Resource: mistraltest.Requests, Max: 1, Window: time.Second, Law: mistraltest.Rolling, Hidden: true, AllModels: true},
+	} {
+		simulate(t, name, func(t *testing.T) {
+			base := hiding(limit)
+			transport := mistralrate.NewTransport(base)
+			var calls sync.WaitGroup
+			for i := range 400 {
+				calls.Go(func() { succeed(t, transport, chat(t.Context(), fmt.Sprint("m", i%5))) })
+			}
+			calls.Wait()
+			const best = 400 * time.Second
+			assert.Less(t, time.Since(base.began), best*3/2)
 		})
 	}
 }

@@ -121,12 +121,15 @@ func (b *Breaker) Failing(now time.Time) bool {
 	return b.State(now) != Serving && (b.Cause == Capacity || b.Cause == Outage)
 }
 
-// Down reports whether the quota is failing, or its 429s have outlasted a minute's window.
+// Down reports whether the quota is failing, or its 429s have outlasted a minute's window or are sure to.
 func (b *Breaker) Down(now time.Time) bool {
 	if b.Failing(now) {
 		return true
 	}
-	return b.State(now) != Serving && b.Run.Last.Sub(b.Run.Since) >= time.Minute
+	if b.State(now) == Serving {
+		return false
+	}
+	return b.Run.Last.Sub(b.Run.Since) >= time.Minute || b.Until.Sub(b.Began) > time.Minute
 }
 
 // Wait is how long the next attempt must wait, unless an answer comes first.
@@ -213,6 +216,12 @@ func (b *Breaker) Failed(now time.Time, backoff Backoff, a Attempt, f Failure) {
 		wait := b.untilNextProbe(now, backoff, a, f)
 		b.Pause = Pause{Began: now, Until: now.Add(wait), Strikes: b.Strikes + 1, Cause: f.Cause, Inferred: true}
 	}
+}
+
+// FailedWithoutPause notes a failure that a pause would not help. It only counts towards an outage.
+func (b *Breaker) FailedWithoutPause(now time.Time, a Attempt, f Failure) {
+	b.extendRun(now, a, f)
+	b.Ignored(a)
 }
 
 // longestRun is how many failures in a row open the breaker.

@@ -46,8 +46,8 @@ func (r Run) FailsUntil() time.Time {
 	return r.Last.Add(r.Took)
 }
 
-// ManyCallsFailed reports whether enough calls have failed, with none served, to be taken for an outage.
-func (b *Breaker) ManyCallsFailed() bool {
+// manyCallsFailed reports whether enough calls have failed, with none served, to be taken for an outage.
+func (b *Breaker) manyCallsFailed() bool {
 	return len(b.Evidence.FailedCalls) >= outageCalls
 }
 
@@ -66,7 +66,7 @@ func (b *Breaker) mayBeDown(now time.Time, backoff Backoff, kind Kind) bool {
 	if kind == Status500 {
 		return age < backoff.Times(min(2<<furtherCalls, 240))
 	}
-	if b.ManyCallsFailed() {
+	if b.manyCallsFailed() {
 		return true
 	}
 	return age < backoff.Times(15<<(2*furtherCalls))

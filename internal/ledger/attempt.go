@@ -33,7 +33,7 @@ type Attempt struct {
 	AtHead         time.Duration // for how long it has been the queue's head
 	Behind         []Estimate    // the next few in its lane, if it is held with none in flight
 	Others         Others
-	OtherModels    int // the calls that its account has sent to other models in the last second
+	OtherModels    OtherModels
 
 	// Set by Admit.
 	position position
@@ -84,6 +84,7 @@ type Decision struct {
 	Limit           string // what the attempt waits for, or is refused by
 	Resource        string // that the limit counts, if it counts one
 	ForSize         bool   // it waits for a window to empty, which a small one need not
+	ForAllModels    bool   // it waits for a limit that other models may share
 	YieldsToHurried bool   // it is leaving room, which a hurried attempt behind it may take
 	Refusal         Reason // if set, waiting is of no use
 }

@@ -1,13 +1,13 @@
 package ledger
 
 import (
-	"math"
 	"time"
 )
 
 // An adaptiveCap is our guess at a limit that no header shows. The zero value caps nothing.
 //
-// While it holds calls back, it is raised by one, or by a tenth if that is more. If the server
+// While it holds calls back, it is raised by one, or by a tenth if that is more, and by
+// twice as much each time that a raise holds. If the server
 // refuses the calls that use the new room, the raise is put back, and the next one waits twice
 // as long as the last did. A cap that holds nothing back for two minutes is forgotten.
 type adaptiveCap struct {
@@ -22,6 +22,8 @@ type adaptiveCap struct {
 const (
 	// maxRaiseBackoff bounds the wait for a raise. Longer meets fewer 429s; shorter finds a higher limit sooner.
 	maxRaiseBackoff = time.Minute
+	// maxCap is beyond any real limit, and keeps a cap from overflowing.
+	maxCap = 1 << 20
 	// forgetCapAfter covers a backlog that comes once in each minute's window.
 	forgetCapAfter = 2 * time.Minute
 )
@@ -53,11 +55,13 @@ func (c *adaptiveCap) raiseIfDue(now time.Time) {
 	if c.RaiseAt.IsZero() || now.Before(c.RaiseAt) {
 		return
 	}
-	if c.Value > c.Proven { // The last raise has passed its trial.
+	step := max(1, c.Value/10)
+	if lastStep := c.Value - c.Proven; lastStep > 0 { // The last raise has passed its trial.
+		step = max(step, 2*lastStep)
 		c.Backoff = 0
 	}
 	c.Proven = c.Value
-	c.Value += max(1, c.Value/10)
+	c.Value = min(c.Value+step, maxCap)
 	c.ReachedAt = now
 	c.RaiseAt = time.Time{}
 }
@@ -71,9 +75,18 @@ func (c *adaptiveCap) putBack(now time.Time, trial time.Duration) {
 	c.RaiseAt = now.Add(c.Backoff)
 }
 
+// putBackIfOnTrial takes the 429 of an attempt that was sent beside so many others, and reports whether a raise was put back.
+func (c *adaptiveCap) putBackIfOnTrial(now time.Time, others int, trial time.Duration) bool {
+	if !c.onTrial(others) {
+		return false
+	}
+	c.putBack(now, trial)
+	return true
+}
+
 // double is for a cap that does not seem to prevent 429s. If there is a limit after all, it will soon be measured again.
 func (c *adaptiveCap) double() {
-	c.Value = min(2*c.Value, math.MaxInt32)
+	c.Value = min(2*c.Value, maxCap)
 	c.Proven = c.Value
 	c.Backoff = 0
 }

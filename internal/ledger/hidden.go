@@ -3,30 +3,34 @@ package ledger
 import (
 	"slices"
 	"time"
+
+	"github.com/mistralrate/mistralrate/internal/breaker"
 )
 
 // hiddenLimits keep calls within the limits that no header shows. They are learnt from 429s that name no limit.
 //
-// One such 429 may be chance, so the next attempt goes at once. When three in a row are refused,
-// we cap the calls in flight at the number then in flight, and the calls a second at the number
-// accepted in the last second. If other models were sent calls in that second, we cap their sum too.
-// If the attempt after that is refused as well, a longer window must be spent. The quota then
-// pauses, and we cap the calls a minute at the number accepted in the last minute.
+// One such 429 may be chance, so the next attempt goes at once. When three in a row are refused, we
+// measure: we cap the calls in flight at the number then in flight, and the calls a second at the number
+// accepted in the last second. If other models were busy too, we also cap the sums over all models.
+// If the attempt after a measure is refused as well, a longer window must be spent. The quota
+// then pauses, and we cap the calls a minute at the number accepted in the last minute.
 //
-// Each cap then feels for the true limit, as [adaptiveCap] describes. So does the cold start,
-// which is a cap on the calls that await an answer while no header has named a limit.
-// If 429s go on coming one at a time, the caps are not helping, and are doubled.
+// Each cap then feels for the true limit, as [adaptiveCap] describes. If 429s go on coming
+// one at a time, the caps are not helping, and are doubled.
+//
+// The slow start is one more such cap. It ramps a burst up, so that the first 429s
+// come back before the whole burst has gone.
 type hiddenLimits struct {
-	ColdStart adaptiveCap `json:"cold_start,omitzero"`
+	SlowStart adaptiveCap `json:"slow_start,omitzero"`
 	InFlight  adaptiveCap `json:"in_flight,omitzero"`
 	PerSecond rateCap     `json:"per_second"`
-	AllModels adaptiveCap `json:"all_models,omitzero"` // calls a second, to this model and the others together
 	PerMinute rateCap     `json:"per_minute"`
+	AllModels sharedCaps  `json:"all_models,omitzero"`
 
 	// Attempts are numbered from 1 as they are sent.
 	Sent        int   `json:"sent"`
 	Refused     []int `json:"refused,omitempty"`      // the last few that got such a 429
-	Strays      int   `json:"strays,omitempty"`       // those that came alone and changed nothing, since the last that did
+	Strays      int   `json:"strays,omitempty"`       // those that came alone and changed nothing, since the last measure
 	ChangedAt   int   `json:"changed_at,omitempty"`   // the last that was sent before a 429 changed the caps
 	Measured    bool  `json:"measured,omitempty"`     // that change was a measure, and not a raise put back
 	WindowSpent bool  `json:"window_spent,omitempty"` // a longer window is spent, and nothing has been accepted since
@@ -35,15 +39,19 @@ type hiddenLimits struct {
 // A position is where an attempt stood among the others when it was sent.
 type position struct {
 	number    int
-	inFlight  int // other calls in flight
-	allModels int // calls that its account had sent in the last second
+	inFlight  int   // other calls to its model
+	allModels usage // other calls of its account
 }
 
 const (
-	// coldStartCalls is how many calls go at once. More causes 429s under a small limit; fewer delays a small burst.
-	coldStartCalls = 4
-	// coldStartTrial is the time between raises of the cold start, which thus goes from 4 calls to 60 in under 3 s.
-	coldStartTrial = 90 * time.Millisecond
+	// A burst starts with so many calls, which bounds the 429s that a hidden limit can cause
+	// at once. It is smaller while no header has named a limit, since that may be very low.
+	coldBurst = 4
+	warmBurst = 16
+	// These are the times between raises of a burst. A cold one goes from 4 calls to 60
+	// in under 3 s, and a warm one doubles about every 0.15 s.
+	coldBurstTrial = 90 * time.Millisecond
+	warmBurstTrial = 20 * time.Millisecond
 	// inFlightTrial is how long a raise of the calls in flight must go without a 429.
 	inFlightTrial = time.Second
 	// keptRefusals bounds [hiddenLimits.Refused]. It is more than three, since 429s can overtake each other.
@@ -56,6 +64,7 @@ var (
 )
 
 func (h *hiddenLimits) advance(now time.Time) {
+	h.SlowStart.expire(now)
 	h.InFlight.expire(now)
 	h.AllModels.expire(now)
 	h.PerSecond.advance(now, aSecond)
@@ -64,17 +73,22 @@ func (h *hiddenLimits) advance(now time.Time) {
 
 // check says how long a must wait. The quota is cold if no header has named a limit.
 func (h *hiddenLimits) check(now time.Time, a Attempt, load Load, cold bool) Decision {
-	// Room comes as the last second's calls grow old, and nothing wakes the queue for that.
-	forAllModels := min(h.AllModels.waitForSlot(now, h.sentToAllModels(now, a)), aSecond.slot())
-
 	d := waitOn(Concurrency, "inferred concurrency", h.InFlight.waitForSlot(now, load.Calls))
 	d = d.And(waitOn(Requests, "inferred requests per second", h.PerSecond.wait(now, aSecond)))
-	d = d.And(waitOn(Requests, "inferred requests per second for all models", forAllModels))
 	d = d.And(waitOn(Requests, "inferred requests per minute", h.PerMinute.wait(now, aMinute)))
-	if cold {
-		d = d.And(waitFor("cold start", h.ColdStart.waitForSlot(now, load.Unanswered)))
+	d = d.And(h.AllModels.check(now, h.usageOfAccount(now, a, load), a.OtherModels))
+	if burst, _ := slowStart(cold); load.Unanswered >= burst {
+		d = d.And(waitFor("cold start", h.SlowStart.waitForSlot(now, load.Unanswered)))
 	}
 	return d
+}
+
+// slowStart returns how many calls go at once, and the time between raises of that number.
+func slowStart(cold bool) (burst int, trial time.Duration) {
+	if cold {
+		return coldBurst, coldBurstTrial
+	}
+	return warmBurst, warmBurstTrial
 }
 
 func waitOn(resource, limit string, wait time.Duration) Decision {
@@ -84,22 +98,27 @@ func waitOn(resource, limit string, wait time.Duration) Decision {
 	return Decision{Wait: wait, Limit: limit, Resource: resource}
 }
 
-func (h *hiddenLimits) sentToAllModels(now time.Time, a Attempt) int {
-	return a.OtherModels + h.PerSecond.Accepted.atLeast(now, aSecond)
+func (h *hiddenLimits) usageOfAccount(now time.Time, a Attempt, load Load) usage {
+	return usage{
+		inFlight:   a.OtherModels.InFlight + load.Calls,
+		lastSecond: a.OtherModels.LastSecond + h.PerSecond.Accepted.atLeast(now, aSecond),
+	}
 }
 
 // admit counts a as sent. The load does not include it yet.
 func (h *hiddenLimits) admit(now time.Time, a Attempt, load Load, cold bool) position {
 	h.Sent++
-	pos := position{number: h.Sent, inFlight: load.Calls, allModels: h.sentToAllModels(now, a)}
-	if cold {
-		if !h.ColdStart.isSet() && load.Unanswered+1 >= coldStartCalls {
-			h.ColdStart.set(now, coldStartCalls, coldStartTrial)
-		}
-		h.ColdStart.takeSlot(now, load.Unanswered, coldStartTrial)
+	pos := position{number: h.Sent, inFlight: load.Calls, allModels: h.usageOfAccount(now, a, load)}
+	burst, trial := slowStart(cold)
+	if h.SlowStart.Value < burst && load.Unanswered+1 >= burst {
+		h.SlowStart.set(now, burst, trial)
+	}
+	if load.Unanswered+1 >= burst {
+		h.SlowStart.takeSlot(now, load.Unanswered, trial)
+		h.SlowStart.Proven = h.SlowStart.Value // Its raises are too quick to be tests, so they do not grow.
 	}
 	h.InFlight.takeSlot(now, pos.inFlight, inFlightTrial)
-	h.AllModels.takeSlot(now, pos.allModels, aSecond.trial)
+	h.AllModels.take(now, pos.allModels)
 	h.PerSecond.take(now, aSecond)
 	h.PerMinute.take(now, aMinute)
 	return pos
@@ -135,19 +154,23 @@ func (h *hiddenLimits) refused(now time.Time, a Attempt, load Load, headersCount
 		return
 	}
 
-	followsMeasure := h.Measured && a.position.number == h.ChangedAt+1 && inARow > 3
-	wasAlone := othersInFlight == 0 && inLastSecond == 0 && a.OtherModels == 0
+	// One worker too many is refused again and again, between calls that are served.
+	thirdOfItsCall := a.ByKind[breaker.Status429] >= 2 && !h.InFlight.isSet()
+	isNoChance := inARow >= 3 || thirdOfItsCall
+	followsMeasure := h.Measured && a.position.number == h.ChangedAt+1 && inARow >= 2
+	othersAreNoCause := a.OtherModels.idle() || inARow >= keptRefusals
+	wasAlone := othersInFlight == 0 && inLastSecond == 0 && a.OtherModels.idle()
 	minuteWasRaised := h.PerMinute.onTrial(a.Sent, aMinute)
 	switch {
-	case h.putBackRaises(now, a):
+	case h.putBackRaise(now, a):
 		h.Measured = false
-	case followsMeasure, wasAlone && inARow >= 3, minuteWasRaised:
+	case followsMeasure && othersAreNoCause, wasAlone && isNoChance, minuteWasRaised:
 		h.Measured = false
 		h.WindowSpent = true
 		if !headersCountRequests {
 			h.PerMinute.set(now, h.PerMinute.Accepted.before(a.Sent, aMinute), aMinute.trial)
 		}
-	case inARow >= 3:
+	case isNoChance:
 		h.Measured = true
 		h.measure(now, a, othersInFlight, inLastSecond)
 	default:
@@ -157,7 +180,6 @@ func (h *hiddenLimits) refused(now time.Time, a Attempt, load Load, headersCount
 		return
 	}
 	h.ChangedAt = h.Sent
-	h.Strays = 0
 }
 
 // noteStray counts a 429 that the caps do not explain. Each third one doubles them, since they are not helping.
@@ -168,6 +190,7 @@ func (h *hiddenLimits) noteStray() {
 	}
 	h.InFlight.double()
 	h.PerSecond.double()
+	h.PerMinute.double()
 	h.AllModels.double()
 }
 
@@ -186,30 +209,26 @@ func (h *hiddenLimits) noteRefusal(number int) int {
 	return last - first + 1
 }
 
-// putBackRaises undoes the raises whose room a has used, and reports whether there were any.
-func (h *hiddenLimits) putBackRaises(now time.Time, a Attempt) bool {
-	inFlight := h.InFlight.onTrial(a.position.inFlight)
-	allModels := h.AllModels.onTrial(a.position.allModels)
-	perSecond := h.PerSecond.onTrial(a.Sent, aSecond)
-	if inFlight {
-		h.InFlight.putBack(now, inFlightTrial)
-	}
-	if allModels {
-		h.AllModels.putBack(now, aSecond.trial)
-	}
-	if perSecond {
+// putBackRaise undoes a raise whose room a has used, and reports whether there was one.
+// If a has used several, the others are put back by the 429s that follow.
+func (h *hiddenLimits) putBackRaise(now time.Time, a Attempt) bool {
+	if h.PerSecond.onTrial(a.Sent, aSecond) {
 		h.PerSecond.putBack(now, aSecond.trial)
+		h.PerSecond.NotBefore = a.Sent.Add(time.Second)
+		return true
 	}
-	return inFlight || allModels || perSecond
+	return h.InFlight.putBackIfOnTrial(now, a.position.inFlight, inFlightTrial) ||
+		h.AllModels.putBack(now, a.position.allModels)
 }
 
 // measure sets the caps at what the server was accepting when it refused a.
 func (h *hiddenLimits) measure(now time.Time, a Attempt, othersInFlight, inLastSecond int) {
 	h.InFlight.set(now, othersInFlight, inFlightTrial)
 	h.PerSecond.set(now, inLastSecond, aSecond.trial)
-	if a.OtherModels > 0 {
-		h.AllModels.set(now, a.OtherModels+inLastSecond, aSecond.trial)
+	if others := a.OtherModels; !others.idle() {
+		h.AllModels.set(now, usage{inFlight: others.InFlight + othersInFlight, lastSecond: others.LastSecond + inLastSecond})
 	}
+	h.Strays = 0
 	h.PerSecond.NotBefore = a.Sent.Add(time.Second) // The next 429 cannot then be for this second.
 }
 
@@ -221,11 +240,8 @@ func (h *hiddenLimits) levels(now time.Time, load Load) []Level {
 	if h.PerSecond.isSet() {
 		levels = append(levels, h.PerSecond.level(now, aSecond))
 	}
-	if h.AllModels.isSet() {
-		levels = append(levels, newLevel("requests to all models", "second", Inferred, float64(h.AllModels.Value), 0, 0))
-	}
 	if h.PerMinute.isSet() {
 		levels = append(levels, h.PerMinute.level(now, aMinute))
 	}
-	return levels
+	return append(levels, h.AllModels.levels()...)
 }

@@ -111,7 +111,7 @@ func TestACapFeelsForTheLimit(t *testing.T) {
 	assert.Equal(t, 2*trial, raise())
 	assert.Equal(t, 33, c.Value)
 	assert.Equal(t, trial, raise())
-	assert.Equal(t, 36, c.Value)
+	assert.Equal(t, 39, c.Value, "a raise that held is doubled")
 	for _, seconds := range []time.Duration{4, 8, 16, 32, 60, 60} {
 		require.True(t, c.onTrial(33))
 		c.putBack(now, trial)

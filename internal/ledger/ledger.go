@@ -147,16 +147,18 @@ func (l *Ledger) Observe(now time.Time, p Policy, a Attempt, answer Answer) {
 	switch {
 	case answer.Outcome.Accepted():
 		l.Breaker.Served(now, a.Attempt)
-	case failure.Cause == "" || !pauses:
+	case failure.Cause == "":
 		l.Breaker.Ignored(a.Attempt)
+	case !pauses:
+		l.Breaker.FailedWithoutPause(now, a.Attempt, failure)
 	default:
 		l.Breaker.Failed(now, p.Backoff, a.Attempt, failure)
 	}
 }
 
 // observeHidden teaches the caps on hidden limits. It reports whether
-// a failure is the breaker's business, which it is unless they deal with it.
-func (l *Ledger) observeHidden(now time.Time, a Attempt, answer Answer) (forBreaker bool) {
+// a failure may pause the quota, which it may unless they deal with it.
+func (l *Ledger) observeHidden(now time.Time, a Attempt, answer Answer) (mayPause bool) {
 	hidden := &l.Predictor.Hidden
 	if answer.Outcome.Accepted() {
 		hidden.accepted(a)
@@ -166,7 +168,7 @@ func (l *Ledger) observeHidden(now time.Time, a Attempt, answer Answer) (forBrea
 		hidden.uncount(a)
 	}
 	if answer.Outcome == Limited || answer.RetryAfter > 0 {
-		hidden.ColdStart = adaptiveCap{}
+		hidden.SlowStart = adaptiveCap{}
 	}
 	if !answer.mayBeHiddenLimit() {
 		return true

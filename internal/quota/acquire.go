@@ -97,10 +97,11 @@ type search struct {
 
 // A prospect is how an attempt stands in one queue, or in all of its queues together.
 type prospect struct {
-	lease     *Lease // set if it has been admitted
-	queued    bool
-	trouble   string    // why it should try the next choice
-	lookAgain time.Time // when that could change with no one to wake it; zero for never
+	lease      *Lease // set if it has been admitted
+	queued     bool
+	trouble    string    // why it should try the next choice
+	hostIsDown bool      // so the other choices, which are on the same host, are of no use
+	lookAgain  time.Time // when that could change with no one to wake it; zero for never
 }
 
 // look goes through the choices until one has admitted the attempt or is worth waiting for.
@@ -113,6 +114,10 @@ func (s *search) look() prospect {
 		}
 		if p.lease != nil {
 			return p
+		}
+		if p.hostIsDown {
+			s.leaveQueuesAfter(i)
+			break
 		}
 		all.queued = all.queued || p.queued
 		all.lookAgain = earliest(all.lookAgain, p.lookAgain)
@@ -161,7 +166,7 @@ func (s *search) review(l *Lease) prospect {
 		g.recheckLocked(w)
 	}
 	if refusal, ok := errors.AsType[*RefusalError](w.err); ok {
-		return prospect{trouble: string(refusal.Reason)}
+		return prospect{trouble: string(refusal.Reason), hostIsDown: refusal.Reason == ledger.LongOutage && refusal.Cause != nil}
 	}
 	if !w.queued() {
 		return prospect{lease: l}

@@ -36,8 +36,7 @@ type gate struct {
 
 	throughput throughput
 
-	account *account
-	sent    ledger.LastSecond // its own part of the account's calls
+	account accountShare
 
 	movers       movers
 	untried      lines[string]                       // by route
@@ -146,6 +145,7 @@ func (g *gate) withdrawLocked(w *waiter) {
 	case w.err == nil:
 		w.err = errWithdrawn
 		g.countSentLocked(w, -1)
+		g.account.ended(w.left, false)
 		g.queue.ended(w, 0)
 		replica.GiveBackLocked(g.keeper, w.attempt)
 	default:

@@ -31,9 +31,10 @@ func (l *Lease) Announce() { l.gate.announce() }
 // An Outlook is what a quota makes of a failed attempt, and what a resend would meet.
 type Outlook struct {
 	breaker.Finding
-	Down   bool          // the quota is paused for an outage, or for 429s that last
-	Wait   time.Duration // the least that it would queue
-	GiveUp time.Time     // when it is too late to send the call again, if nothing is served; zero if all is well
+	Down    bool          // the quota is paused for an outage, or for 429s that last
+	Wait    time.Duration // the least that it would queue
+	MaxWait time.Duration // the longest that it may queue; zero for no bound
+	GiveUp  time.Time     // when it is too late to send the call again, if nothing is served; zero if all is well
 }
 
 // A Contact says whether an attempt reached its host. The zero value tells nothing.
@@ -56,9 +57,6 @@ func (l *Lease) Observe(a ledger.Answer, c Contact) Outlook {
 		}
 		l.answer = a
 		g.keeper.ObserveLocked(l.attempt, a)
-		if a.Outcome == ledger.Limited {
-			g.countForAccountLocked(l.left, -1)
-		}
 		if c.Answered {
 			g.noteAnswerLocked()
 		}
@@ -78,12 +76,12 @@ func (l *Lease) outlookLocked() Outlook {
 	b := &v.Ledger.Breaker
 	o := Outlook{
 		Finding: b.Judge(v.Now, g.policy.Backoff, l.attempt.Attempt, l.answer.Failure()),
+		MaxWait: l.call.MaxWait,
 		Down:    b.Down(v.Now),
 		Wait:    g.forecastLocked(l.attempt, ledger.Backlog{}).Wait,
 	}
-	if left, failing := g.outageLeftLocked(l.call.Began, o.History); failing {
-		nextTakes := max(0, b.Run.FailsUntil().Sub(v.Now))
-		o.GiveUp = time.Now().Add(left - nextTakes)
+	if left, failing := b.LastChance(v.Now, g.registry.Outage, g.forBreakerLocked(l.call.Began, o.History)); failing {
+		o.GiveUp = time.Now().Add(left)
 	}
 	return o
 }
@@ -115,6 +113,7 @@ func (l *Lease) settleLocked(tokens int64, u estimate.Usage) {
 	}
 	g.queue.ended(&l.waiter, g.yardstick.measure(l.answer, tokens, took))
 	g.inFlight--
+	g.account.ended(l.left, l.answer.Outcome != ledger.Limited)
 	if l.answer.Outcome.Accepted() { // What follows a failure is a retry, and no sign of a pool.
 		g.servedAt = now
 	}

@@ -8,13 +8,6 @@ import (
 
 // This file decides how long a call waits for a server that turns every attempt away.
 
-// Outage bounds how long a call waits while nothing is served.
-type Outage struct {
-	Longest       time.Duration // in any case
-	RateLimited   time.Duration // for a call that has had a 429, unless many calls have failed
-	NeverAnswered time.Duration // if the host has never answered, so that its address may be wrong
-}
-
 // maxHosts is how many of the hosts last used are sure to be remembered as having answered.
 const maxHosts = 1024
 
@@ -41,36 +34,21 @@ func (g *gate) neverAnsweredLocked() bool {
 	return !hostAnswered
 }
 
-func (g *gate) longestOutageLocked(b *breaker.Breaker, h breaker.History) time.Duration {
-	bounds := g.registry.Outage
-	if g.neverAnsweredLocked() {
-		return min(bounds.NeverAnswered, bounds.Longest)
-	}
-	if h.ByKind[breaker.Status429] > 0 && !b.ManyCallsFailed() {
-		return min(bounds.RateLimited, bounds.Longest)
-	}
-	return bounds.Longest
+// forBreakerLocked describes a call that began at began, and has history h.
+func (g *gate) forBreakerLocked(began time.Time, h breaker.History) breaker.Waiter {
+	return breaker.Waiter{History: h, Age: time.Since(began), NeverAnswered: g.neverAnsweredLocked()}
 }
 
-// outageLeftLocked is how much longer a call that began at began may wait, if
-// nothing is served. It reports false if the last news was good.
-func (g *gate) outageLeftLocked(began time.Time, h breaker.History) (left time.Duration, failing bool) {
+// outageLeftLocked is how much longer w may wait, if nothing is served. It reports false if the last news was good.
+func (g *gate) outageLeftLocked(w *waiter) (left time.Duration, failing bool) {
 	v := g.keeper.ViewLocked()
-	b := &v.Ledger.Breaker
-	if b.Run.Since.IsZero() {
-		return 0, false
-	}
-	waited := time.Since(began)
-	if !g.neverAnsweredLocked() { // Otherwise nothing has been served since the call began, on any model.
-		waited = min(waited, v.Now.Sub(b.Run.Since))
-	}
-	return g.longestOutageLocked(b, h) - waited, true
+	return v.Ledger.Breaker.OutageLeft(v.Now, g.registry.Outage, g.forBreakerLocked(w.call.Began, w.history.History))
 }
 
 // outlastsLocked reports whether the outage is sure to last longer than w may wait.
 // The wait is the least that w would queue.
 func (g *gate) outlastsLocked(w *waiter, wait time.Duration) bool {
-	left, failing := g.outageLeftLocked(w.call.Began, w.history.History)
+	left, failing := g.outageLeftLocked(w)
 	if !failing {
 		return false
 	}
@@ -90,7 +68,7 @@ func (g *gate) nextOutageCheckLocked(w *waiter) time.Time {
 	if !g.answered {
 		longest = min(longest, g.registry.Outage.NeverAnswered)
 	}
-	left, failing := g.outageLeftLocked(w.call.Began, w.history.History)
+	left, failing := g.outageLeftLocked(w)
 	if !failing {
 		return time.Now().Add(longest)
 	}

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 	"github.com/mistralrate/mistralrate/internal/ranked"
@@ -43,7 +44,7 @@ type Config struct {
 	replica.Config
 	Policy   func(model string) ledger.Policy // guarded by the registry's lock
 	MaxQueue int                              // attempts waiting for one quota
-	Outage   Outage
+	Outage   breaker.OutageBounds
 
 	Threshold float64
 	Notify    func(Notice) // may be nil; never called under a lock
@@ -99,7 +100,7 @@ func (r *Registry) newGateLocked(key Key) *gate {
 	name := key.digest()
 	g := &gate{key: key, policy: r.Policy(key.Model), registry: r, estimator: r.turns.NewEstimator()}
 	g.queue.tenants.byName = map[string]*tenant{}
-	g.account = r.accountOfLocked(key)
+	g.account = accountShare{account: r.accountOfLocked(key), owner: g}
 	g.recalled = r.spend.recall(name)
 	g.keeper = r.replica.NewKeeper(hex.EncodeToString(name[:]), g.policy, g.recalled, g)
 	return g

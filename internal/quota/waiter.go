@@ -100,7 +100,7 @@ func (w *waiter) attemptAtLocked(now time.Time) ledger.Attempt {
 		Overdue:        g.queue.passes.Overdue(w.call.Lane) || w.passed >= ledger.MaxPasses,
 		AtHead:         min(now.Sub(w.joined), now.Sub(g.movedAt)),
 	}
-	a.OtherModels = g.sentToOtherModelsLocked(now)
+	a.OtherModels = g.account.otherModels(now)
 	a.History = w.history.History
 	a.Others, a.Slack = w.othersLocked(now)
 	if a.Queued && g.inFlight == 0 && w.flow.head() == w {
@@ -128,7 +128,7 @@ func (w *waiter) AdmitLocked(a ledger.Attempt) bool {
 	g.finishLocked(w, nil)
 	g.queue.sent(w)
 	g.throughput.sent(w.left, g.queue.since)
-	g.countForAccountLocked(w.left, 1)
+	g.account.admitted(w.left)
 	w.attempt = a
 	g.movedAt = w.left
 	if w.limit != "" {
@@ -163,6 +163,9 @@ func (w *waiter) DenyLocked(d ledger.Decision, storeErr error) bool {
 	}
 
 	w.flow.backlog.noteWait(now)
+	if d.ForAllModels {
+		g.account.waits(now)
+	}
 	w.heldForSize = d.ForSize
 	if w.amongHurried == nil {
 		w.flow.yieldsToHurried = d.YieldsToHurried

@@ -3,7 +3,7 @@
 // These reasons to wait do not explain themselves, as "tokens per minute" does.
 const WAIT_HINTS = new Map([
   ["room kept for others", "Part of the limit is kept free for other callers."],
-  ["cold start", "No answer has told the limits yet."],
+  ["cold start", "A burst is ramped up, in case there is a limit that no header has shown."],
   ["probe", "One call is finding out whether the upstream is back."],
   ["other replicas", "Other proxies are using the same quota."],
 ]);
