@@ -60,12 +60,13 @@ func (v verdict) safeToResend(call *wire.Request) bool {
 	return call.Replayable() && (call.Repeatable || v.work == noWork)
 }
 
-// contact says whether the attempt reached its host. A stall says neither, since the server may only be slow.
+// contact says whether the attempt reached its host. A stall or a timeout of the attempt says neither, since the server may only be slow.
 func (o outcome) contact() quota.Contact {
 	if o.resp != nil {
 		return quota.Contact{Answered: true}
 	}
-	if o.Outcome == ledger.Failed && o.cause != causeStall {
+	timedOut := o.cause != causeDial && (o.cause == causeStall || errors.Is(o.err, context.DeadlineExceeded))
+	if o.Outcome == ledger.Failed && !timedOut {
 		return quota.Contact{Err: o.err}
 	}
 	return quota.Contact{}

@@ -16,12 +16,17 @@ import (
 
 // hiding returns a server whose calls take 2 s, and whose headers show a wide limit and not the hidden one.
 func hiding(hidden mistraltest.Limit) *recorder {
+	return hidingBehind(hidden, func(int) time.Duration { return 2 * time.Second })
+}
+
+// hidingBehind is like hiding, but each call takes a time that depends on its number.
+func hidingBehind(hidden mistraltest.Limit, takes func(call int) time.Duration) *recorder {
 	return record(mistraltest.NewServer(mistraltest.Config{
 		Limits:       append(mistraltest.PerMinute(3000, 10_000_000), hidden),
 		NetworkDelay: 25 * time.Millisecond,
 		Reply: func(c mistraltest.Call) mistraltest.Reply {
 			reply := mistraltest.DefaultReply(c)
-			reply.Duration = 2 * time.Second
+			reply.Duration = takes(c.Number)
 			return reply
 		},
 	}))
@@ -111,15 +116,8 @@ func TestStray429sAreNoHiddenLimit(t *testing.T) {
 
 func TestOneWorkerTooManyLearnsTheLimit(t *testing.T) {
 	simulate(t, "seven workers and six slots", func(t *testing.T) {
-		base := record(mistraltest.NewServer(mistraltest.Config{
-			Limits:       append(mistraltest.PerMinute(3000, 10_000_000), mistraltest.Limit{Resource: mistraltest.InFlight, Max: 6}),
-			NetworkDelay: 25 * time.Millisecond,
-			Reply: func(c mistraltest.Call) mistraltest.Reply {
-				reply := mistraltest.DefaultReply(c)
-				reply.Duration = time.Duration(1000+c.Number*7919%8000) * time.Millisecond
-				return reply
-			},
-		}))
+		oneToNineSeconds := func(call int) time.Duration { return time.Duration(1000+call*7919%8000) * time.Millisecond }
+		base := hidingBehind(hiddenLimits["in flight"].limit, oneToNineSeconds)
 		assert.Zero(t, job{calls: 300, workers: 7}.run(t, mistralrate.NewTransport(base)).lost)
 		assert.Less(t, len(base.sent()), 300+300/10)
 	})
@@ -128,11 +126,13 @@ func TestOneWorkerTooManyLearnsTheLimit(t *testing.T) {
 func TestABurstDoesNotStampedeIntoAHiddenLimit(t *testing.T) {
 	for name, c := range hiddenLimits {
 		simulate(t, name, func(t *testing.T) {
-			base := hiding(c.limit)
+			// The first answers come at once, and their headers show room for every call.
+			base := hidingBehind(c.limit, func(call int) time.Duration { return min(time.Duration(call)*lag, 2*time.Second) })
 			transport := mistralrate.NewTransport(base)
-			burst(t, transport, 1) // Its headers show room for all that follow.
 			burst(t, transport, 300)
-			assert.Less(t, len(base.sent()), 300+300/5)
+			time.Sleep(time.Hour) // The caps are forgotten.
+			burst(t, transport, 300)
+			assert.Less(t, len(base.sent()), 600+600/5)
 		})
 	}
 }

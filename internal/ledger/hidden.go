@@ -77,10 +77,18 @@ func (h *hiddenLimits) check(now time.Time, a Attempt, load Load, cold bool) Dec
 	d = d.And(waitOn(Requests, "inferred requests per second", h.PerSecond.wait(now, aSecond)))
 	d = d.And(waitOn(Requests, "inferred requests per minute", h.PerMinute.wait(now, aMinute)))
 	d = d.And(h.AllModels.check(now, h.usageOfAccount(now, a, load), a.OtherModels))
-	if burst, _ := slowStart(cold); load.Unanswered >= burst {
+	burst, _ := slowStart(cold)
+	if h.rampsUp(now, cold) && load.Unanswered >= burst {
 		d = d.And(waitFor("cold start", h.SlowStart.waitForSlot(now, load.Unanswered)))
 	}
 	return d
+}
+
+// rampsUp reports whether the slow start applies. Once headers have named a limit, a burst
+// that fits goes at once, unless it began before that or a 429 has hinted at a hidden limit.
+func (h *hiddenLimits) rampsUp(now time.Time, cold bool) bool {
+	underWay := now.Sub(h.SlowStart.ReachedAt) < time.Second
+	return cold || underWay || len(h.Refused) > 0
 }
 
 // slowStart returns how many calls go at once, and the time between raises of that number.
@@ -109,19 +117,27 @@ func (h *hiddenLimits) usageOfAccount(now time.Time, a Attempt, load Load) usage
 func (h *hiddenLimits) admit(now time.Time, a Attempt, load Load, cold bool) position {
 	h.Sent++
 	pos := position{number: h.Sent, inFlight: load.Calls, allModels: h.usageOfAccount(now, a, load)}
-	burst, trial := slowStart(cold)
-	if h.SlowStart.Value < burst && load.Unanswered+1 >= burst {
-		h.SlowStart.set(now, burst, trial)
-	}
-	if load.Unanswered+1 >= burst {
-		h.SlowStart.takeSlot(now, load.Unanswered, trial)
-		h.SlowStart.Proven = h.SlowStart.Value // Its raises are too quick to be tests, so they do not grow.
+	if h.rampsUp(now, cold) {
+		h.rampUp(now, load.Unanswered, cold)
 	}
 	h.InFlight.takeSlot(now, pos.inFlight, inFlightTrial)
 	h.AllModels.take(now, pos.allModels)
 	h.PerSecond.take(now, aSecond)
 	h.PerMinute.take(now, aMinute)
 	return pos
+}
+
+// rampUp notes a call that joins so many others that await an answer.
+func (h *hiddenLimits) rampUp(now time.Time, unanswered int, cold bool) {
+	burst, trial := slowStart(cold)
+	if unanswered+1 < burst {
+		return
+	}
+	if h.SlowStart.Value < burst {
+		h.SlowStart.set(now, burst, trial)
+	}
+	h.SlowStart.takeSlot(now, unanswered, trial)
+	h.SlowStart.Proven = h.SlowStart.Value // Its raises are too quick to be tests, so they do not grow.
 }
 
 // accepted notes that the server has taken a on.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
+	"github.com/mistralrate/mistralrate/internal/breaker"
 	"github.com/mistralrate/mistralrate/internal/estimate"
 	"github.com/mistralrate/mistralrate/internal/ledger"
 )
@@ -26,7 +27,7 @@ func newCrowd() *crowd {
 	registry := NewRegistry(Config{
 		Policy:   func(string) ledger.Policy { return ledger.Policy{TokensPerMinute: 60_000} },
 		MaxQueue: DefaultMaxQueue,
-		Outage:   Outage{Longest: time.Hour, NeverAnswered: time.Hour},
+		Outage:   breaker.OutageBounds{Longest: time.Hour, NeverAnswered: time.Hour},
 	})
 	return &crowd{registry: registry, gate: registry.pin(Key{})}
 }

@@ -23,7 +23,7 @@ function limitView(limit) {
   const name = limitName(limit);
   const source = limit.source === "inferred" ? "inferred from 429s" : limit.source;
   // A quota knows this limit, but not what other models have used of it.
-  const useIsKnown = limit.resource !== "requests to all models";
+  const useIsKnown = !limit.resource.endsWith(" all models");
   return html("div", { class: "limit" },
     html("div", { class: "row" },
       name,
