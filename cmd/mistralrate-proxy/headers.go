@@ -40,9 +40,9 @@ type callCeilings struct {
 	maxWait    time.Duration // zero for none
 }
 
-// defaultRetryCeiling applies without -max-retries. It makes 30 attempts, which
-// is the most that the transport gives a call of its own accord while others are served.
-const defaultRetryCeiling = 29
+// defaultRetryCeiling applies without -max-retries. It makes the 5 attempts that
+// a call gets by default, so a header can never keep a call alive for longer.
+const defaultRetryCeiling = 4
 
 // shortestWait is the least that a header can ask for. The transport would take zero
 // for no bound, and even a call that has room waits for a round trip to the store.

@@ -29,8 +29,9 @@ func TestMaxRetriesMayOnlyLowerItsFlag(t *testing.T) {
 		{"-max-retries=3", "9", 4},
 		{"-max-retries=0", "9", 1},
 		{"", "0", 1},
-		{"", "010", 11},
-		{"", "1000000", 30},
+		{"-max-retries=20", "010", 11},
+		{"", "3", 4},
+		{"", "1000000", 5},
 	} {
 		synctest.Test(t, func(t *testing.T) {
 			attempts := 0
