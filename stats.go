@@ -33,7 +33,7 @@ type QuotaStats struct {
 	InFlight    int          `json:"in_flight"`
 
 	// ExpectedWaitSeconds estimates how much longer the last call in the queue will wait, from the
-	// limits and from how fast the queue has moved. It is zero if none waits, or if neither tells yet.
+	// limits and from how fast the queue has moved. It is zero only while nothing holds a call back.
 	ExpectedWaitSeconds float64 `json:"expected_wait_seconds,omitempty"`
 
 	Requests    int64 `json:"requests"` // attempts sent, retries included

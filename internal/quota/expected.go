@@ -2,6 +2,7 @@ package quota
 
 import (
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/mistralrate/mistralrate/internal/ledger"
@@ -10,19 +11,29 @@ import (
 // expectedWaitLocked estimates how much longer the last call in the queue will wait.
 // It is only reported: no call is delayed or refused because of it.
 //
-// The limits give an answer as soon as a queue forms, but it errs short, and knows nothing
-// of concurrency or of other processes. The queue's throughput covers those once it has moved.
+// It is the time that the limits need to let the queue through, or that the queue's throughput
+// suggests if that is longer. The throughput knows of concurrency and of other processes.
 func (g *gate) expectedWaitLocked(now time.Time) time.Duration {
-	if g.queue.len == 0 {
+	if g.queue.len == 0 || g.holds.current() == "" {
 		return 0
 	}
-	ahead := ledger.Backlog{Attempts: g.queue.len - 1}
 	typical := ledger.Attempt{Estimate: g.meanEstimateLocked()}
-	ahead.Tokens = typical.Cost * int64(ahead.Attempts)
+	backlog := func(calls int) ledger.Backlog {
+		return ledger.Backlog{Attempts: calls, Tokens: typical.Cost * int64(calls)}
+	}
+	soonest := g.forecastLocked(typical, backlog(g.queue.len-1)).Wait
+	atPace := g.keeper.ViewLocked().Ledger.TimeAtPace(g.policy, backlog(g.queue.len))
+	wait := max(soonest, atPace)
 
-	byLimits := g.forecastLocked(typical, ahead).Wait
-	byThroughput := g.throughput.timeToSend(now, g.queue.since, g.queue.len)
-	return max(byLimits, byThroughput)
+	// A window lets calls through in bursts, so it takes a few of them to measure a throughput.
+	waitsForWindow := strings.HasSuffix(g.holds.current(), "per minute")
+	if !waitsForWindow || now.Sub(g.queue.since) >= throughputMemory {
+		wait = max(wait, g.throughput.timeToSend(now, g.queue.since, g.queue.len))
+	}
+	if wait == 0 { // Nothing tells yet, so we expect it to wait as long again.
+		return max(time.Second, now.Sub(g.queue.since))
+	}
+	return wait
 }
 
 // meanEstimateLocked averages the estimates of the first calls in the queue, which must not be empty.
