@@ -18,19 +18,26 @@ var echo = roundTripFunc(func(req *http.Request) (*http.Response, error) {
 })
 
 func TestAFullDuplexRequestToAnotherServiceIsSentAtOnce(t *testing.T) {
-	for path, contentType := range map[string]string{
-		"/echo":                "application/json",
-		"/chat.Service/Talk":   "application/grpc",
-		"/v1/audio/live":       "application/octet-stream",
-		"/api/conversations/7": "application/x-ndjson",
-		"/api/embeddings":      "",
+	for path, c := range map[string]struct {
+		contentType string
+		length      int64
+	}{
+		"/echo":                {contentType: "application/json"},
+		"/chat.Service/Talk":   {contentType: "application/grpc"},
+		"/v1/audio/live":       {contentType: "application/octet-stream"},
+		"/api/conversations/7": {contentType: "application/json"},
+		"/v1/agents/7/attach":  {contentType: "application/json"},
+		"/api/embeddings":      {},
+		"/sized":               {contentType: "text/plain", length: int64(len("ping"))},
 	} {
 		for name, construct := range constructors {
 			simulate(t, name+path, func(t *testing.T) {
 				tracer, _ := tracing(t)
 				body, writer := io.Pipe()
 				req, _ := withBody(post(within(t, time.Minute), host+path, ""), body)
-				req.Header.Set("Content-Type", contentType)
+				req.Body = body
+				req.ContentLength = c.length
+				req.Header.Set("Content-Type", c.contentType)
 				transport := construct(echo, tracer)
 				resp, err := transport.RoundTrip(req)
 				require.NoError(t, err)
@@ -72,5 +79,31 @@ func TestWhichBodiesOfUnknownLengthAreSentAgain(t *testing.T) {
 			assert.Equal(t, []string{sent, sent}[:c.attempts], base.bodies)
 			assert.EqualValues(t, 1, body.closes.Load())
 		})
+	}
+}
+
+func TestAPipedBodyForMistralIsSentAgain(t *testing.T) {
+	const sent = `{"model":"m","input":"hi"}`
+	for url, contentType := range map[string]string{
+		host + "/v1/files":                 "multipart/form-data; boundary=b",
+		host + "/v1/conversations/7":       "application/json",
+		"https://api.mistral.ai/v1/agents": "application/json",
+	} {
+		for _, length := range []int64{0, int64(len(sent))} {
+			simulate(t, url, func(t *testing.T) {
+				body, writer := io.Pipe()
+				go func() {
+					_, err := io.WriteString(writer, sent)
+					writer.CloseWithError(err)
+				}()
+				req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, url, body)
+				require.NoError(t, err)
+				req.ContentLength = length
+				req.Header.Set("Content-Type", contentType)
+				base := script(step{status: http.StatusTooManyRequests}, step{}) // It opens no connection.
+				do(mistralrate.NewTransport(base), req)
+				assert.Equal(t, []string{sent, sent}, base.bodies)
+			})
+		}
 	}
 }

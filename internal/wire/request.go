@@ -102,18 +102,29 @@ func (r *Request) readBody(req *http.Request, to target) error {
 }
 
 // mayBeDuplex reports whether req's body may wait for the answer, and so must not be read first.
-// That needs a body of unknown length, and a service that is not Mistral's.
+// That needs a pipe or a body of unknown length, and a service that is not Mistral's.
 func mayBeDuplex(req *http.Request, to target) bool {
-	if req.ContentLength > 0 || inMemory(req.Body) != nil {
-		return false
-	}
+	_, piped := req.Body.(*io.PipeReader)
+	mayWait := piped || (req.ContentLength <= 0 && inMemory(req.Body) == nil)
+	return mayWait && !isForMistral(req, to)
+}
+
+// isForMistral judges by req's URL and headers alone.
+func isForMistral(req *http.Request, to target) bool {
 	if to.Operation != "" && !to.commonplace {
-		return false
+		return true
+	}
+	if strings.HasSuffix(strings.ToLower(req.URL.Hostname()), ".mistral.ai") {
+		return true
 	}
 	// A path that only resembles one of Mistral's needs the kind of body that Mistral takes as well.
 	contentType := HeaderValue(req.Header, "Content-Type")
-	takenByMistral := isForm(contentType) || hasPrefixFold(contentType, "application/json")
-	return to.Name == otherRoute || !takenByMistral
+	if isForm(contentType) {
+		return to.Name != otherRoute
+	}
+	// JSON says little, since any service may stream it to an agent or a conversation of its own.
+	endsInModelRoute := to.Operation != "" && to.conversation == ""
+	return endsInModelRoute && hasPrefixFold(contentType, "application/json")
 }
 
 // identify decides what runs, from URL and body together.
