@@ -65,7 +65,7 @@ func (ob observer) countLateFailure(ctx context.Context, call *wire.Request, o o
 // describeLateFailure words the error of an answer that had begun well. It is empty if the error's type says enough.
 func describeLateFailure(err error) string {
 	switch {
-	case errors.Is(err, wire.ErrReported):
+	case errors.Is(err, wire.ErrInAnswer):
 		return "an error in the answer"
 	case errors.Is(err, wire.ErrUnfinished):
 		return "an unfinished answer"

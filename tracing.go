@@ -217,7 +217,7 @@ func errorType(ctx context.Context, failure *wire.Failure, err error) string {
 		return string(refusal.Reason)
 	}
 	switch {
-	case errors.Is(err, wire.ErrReported):
+	case errors.Is(err, wire.ErrInAnswer):
 		return "stream_error"
 	case errors.Is(err, wire.ErrUnfinished):
 		return "unfinished"
@@ -227,6 +227,8 @@ func errorType(ctx context.Context, failure *wire.Failure, err error) string {
 		return canceled
 	case errors.Is(err, context.DeadlineExceeded):
 		return "timeout"
+	case errors.Is(err, wire.ErrBroken), failure != nil && failure.Err != nil:
+		return "broken_answer"
 	}
 	return telemetry.TypeOf(withoutCarrier(err))
 }

@@ -53,8 +53,8 @@ func TestTheSpanStatsAndLogAgreeOnHowAnAnswerEnded(t *testing.T) {
 		"the same in its first event": {sse, failedEvent + doneEvent, io.EOF, "stream_error", "an error in the answer"},
 		"an answer's failed choice":   {json, `{"choices":[{"finish_reason":"error"}]}`, io.EOF, "stream_error", "an error in the answer"},
 		"a stream that just stops":    {sse, wordEvent + wordEvent, io.EOF, "unfinished", "an unfinished answer"},
-		"a stream that breaks":        {sse, wordEvent, io.ErrClosedPipe, "*errors.errorString", "a broken answer"},
-		"a large answer that breaks":  {json, large, io.ErrClosedPipe, "*errors.errorString", "a broken answer"},
+		"a stream that breaks":        {sse, wordEvent, io.ErrClosedPipe, "broken_answer", "a broken answer"},
+		"a large answer that breaks":  {json, large, io.ErrClosedPipe, "broken_answer", "a broken answer"},
 	} {
 		simulate(t, name, func(t *testing.T) {
 			tracer, spans := tracing(t)

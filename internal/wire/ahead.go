@@ -65,7 +65,7 @@ func (b *Body) readOpening(length int64) *Failure {
 		b.readCompressedOpening()
 		return b.openingFailure()
 	}
-	for !b.content.hasBegun() {
+	for !b.content.hasBegun {
 		fresh, ok := b.fillAhead()
 		if !ok {
 			break
@@ -80,7 +80,7 @@ func (b *Body) readOpening(length int64) *Failure {
 
 // onlyFillerHasCome reports whether the server has sent nothing but what keeps a connection alive.
 func (b *Body) onlyFillerHasCome() bool {
-	return b.ahead.err == nil && !b.content.hasBegun() && !b.content.message.isOpen()
+	return b.ahead.err == nil && !b.content.hasBegun && !b.content.message.isOpen()
 }
 
 func (b *Body) mayWait() bool {
@@ -99,13 +99,13 @@ func (b *Body) readCompressedOpening() {
 		_, _ = c.Write(fresh)
 		return
 	}
-	c.readCompressed(&aheadReader{body: b}, b.encoding, c.hasBegun)
-	if c.complete {
-		c.framing = opaque // Nothing is left to learn, so nothing need be kept.
+	c.readCompressed(&aheadReader{body: b}, b.encoding, func() bool { return c.hasBegun })
+	if c.atLastByte {
+		b.inflatedAhead = true
 		return
 	}
 	// A decoder that has found no content may have stopped at its own end, before the body's.
-	for more := !c.hasBegun() && c.framing != opaque; more; {
+	for more := !c.hasBegun && c.framing != opaque; more; {
 		_, more = b.fillAhead()
 	}
 	b.compressed = slices.Clip(b.ahead.bytes)
@@ -141,7 +141,7 @@ func (b *Body) openingFailure() *Failure {
 		return &Failure{Status: statusOfError(c.openingError), object: c.openingError}
 	case c.empty:
 		return &Failure{Err: errNoContent}
-	case c.hasBegun(), b.ahead.err == nil:
+	case c.hasBegun, b.ahead.err == nil:
 		return nil
 	case b.ctx.Err() != nil:
 		b.ahead.err = context.Cause(b.ctx)

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"sync"
@@ -19,6 +20,8 @@ type Body struct {
 	encoding string // empty if the body is plain
 	sized    bool   // the headers state its length
 	failure  *Failure
+
+	inflatedAhead bool // all of a compressed answer has been read ahead, so nothing is left to learn from it
 
 	ahead     readAhead
 	stopWatch func() bool // stops waiting for the end of ctx; may be nil
@@ -182,7 +185,7 @@ func (b *Body) Read(p []byte) (int, error) {
 	if err == nil {
 		return n, nil
 	}
-	if b.isComplete() {
+	if b.callerHasEveryByte() {
 		err = io.EOF // The caller has the whole answer, whatever has become of the connection.
 	}
 	b.end(err)
@@ -192,7 +195,7 @@ func (b *Body) Read(p []byte) (int, error) {
 // see shows the content the bytes that are on their way to the caller.
 func (b *Body) see(p []byte) {
 	b.mu.Lock()
-	if b.state == ended {
+	if b.state == ended || b.inflatedAhead {
 		b.mu.Unlock()
 		return
 	}
@@ -212,15 +215,15 @@ func (b *Body) see(p []byte) {
 }
 
 func (b *Body) inflatesAtEndLocked() bool {
-	return b.encoding != "" && b.content.framing != opaque
+	return b.encoding != "" && !b.inflatedAhead && b.content.framing != opaque
 }
 
-// isComplete reports whether the bytes so far are all that the caller needs. That cannot be said
-// if it will look for a compressed body's checksum, or for as many bytes as the headers state.
-func (b *Body) isComplete() bool {
+// callerHasEveryByte reports whether the bytes so far are all that the caller needs. That cannot
+// be said if it will look for a compressed body's checksum, or for as many bytes as the headers state.
+func (b *Body) callerHasEveryByte() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.content.complete && b.encoding == "" && !b.sized
+	return b.content.atLastByte && b.encoding == "" && !b.sized
 }
 
 // errClosed ends a body that its caller has closed.
@@ -283,6 +286,7 @@ func tell[T any](listeners []func(T), news T) {
 // Go's decoders pull their input, so they cannot follow the caller's reads.
 func (b *Body) inflateLocked() {
 	again := newContent(b.content.call, b.content.format)
+	again.hasBegun = b.content.hasBegun
 	again.result.FirstContent = b.content.result.FirstContent
 	again.readCompressed(bytes.NewReader(b.compressed), b.encoding, func() bool { return false })
 	if len(b.compressed) == maxCompressed {
@@ -298,9 +302,9 @@ func (b *Body) endingLocked(cause error) (Ending, error) {
 	ctxErr := b.ctx.Err()
 	callerIsGone := ctxErr != nil || errors.Is(cause, errClosed)
 	switch {
-	case b.content.reported:
-		return Failed, ErrReported
-	case atEOF && !b.content.stopsShort(), callerIsGone && b.content.finished:
+	case b.content.sawError:
+		return Failed, ErrInAnswer
+	case atEOF && !b.content.stopsShort(), callerIsGone && b.content.modelHasStopped():
 		return Finished, nil
 	case errors.Is(ctxErr, context.DeadlineExceeded):
 		return Failed, ctxErr
@@ -309,5 +313,5 @@ func (b *Body) endingLocked(cause error) (Ending, error) {
 	case atEOF:
 		return Failed, ErrUnfinished
 	}
-	return Failed, cause
+	return Failed, fmt.Errorf("%w: %w", ErrBroken, cause)
 }

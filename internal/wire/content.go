@@ -69,28 +69,33 @@ type content struct {
 	result       Result
 	openingError []byte // the first message, if it was an error in place of an answer
 	empty        bool   // the first message was the stream's end
-	reported     bool   // a message has reported an error
 	choicesDone  int64  // how many choices have given their finish reason
-	finished     bool   // the model has said all that it will
-	complete     bool   // and nothing at all is still to come
+
+	hasBegun      bool // enough has come to tell an answer from an error in its place
+	isStream      bool // its label says so, or an event or a delta has come
+	sawError      bool // a message has reported an error
+	sawFinish     bool // the last choice's finish reason, a closing event or a whole JSON answer has come
+	sawFinalUsage bool // a usage has come, and no delta with it or since
+	atLastByte    bool // [DONE] or the only JSON value has come, and nothing since
 }
 
 func newContent(call *Request, f format) content {
-	c := content{call: call, format: f}
+	c := content{call: call, format: f, isStream: f == declaredEvents}
 	if call.Operation == "" || f == declaredBinary {
 		c.framing = opaque // A downloaded file may hold the usage and errors of other calls.
 	}
 	return c
 }
 
-// hasBegun reports whether enough has come to tell an answer from an error in its place.
-func (c *content) hasBegun() bool { return !c.result.FirstContent.IsZero() }
-
 func (c *content) begin() {
-	if !c.hasBegun() {
+	if !c.hasBegun {
+		c.hasBegun = true
 		c.result.FirstContent = time.Now()
 	}
 }
+
+// modelHasStopped reports whether the model has said all that it will. A usage or [DONE] may still follow.
+func (c *content) modelHasStopped() bool { return c.sawFinish || c.sawFinalUsage }
 
 // Write takes the next piece of the body. It never fails.
 func (c *content) Write(p []byte) (int, error) {
@@ -153,7 +158,7 @@ func (c *content) readData(p []byte) {
 		if len(p) == 0 {
 			return
 		}
-		c.complete = false
+		c.atLastByte = false
 		if !c.message.isOpen() && !opensJSON(p[0]) {
 			c.inProse = true
 			c.begin()
@@ -175,14 +180,14 @@ func (c *content) endMessage() {
 	c.inProse = false
 }
 
-func (c *content) noteError() { c.reported = true }
+func (c *content) noteError() { c.sawError = true }
 
 // stopsShort reports whether the answer would be unfinished if the body ended here.
 func (c *content) stopsShort() bool {
-	if c.finished || c.framing == opaque {
+	if c.modelHasStopped() || c.framing == opaque {
 		return false
 	}
-	if c.format == declaredEvents && c.call.Generates {
+	if c.isStream {
 		return true
 	}
 	// Plain text may open a bracket and never close it.

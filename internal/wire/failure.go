@@ -29,7 +29,7 @@ func (b *Body) fail(f *Failure) {
 	if b.stopWatch != nil {
 		b.stopWatch()
 	}
-	staysOpen := b.content.format == declaredEvents && b.content.hasBegun() && b.ahead.err == nil
+	staysOpen := b.content.format == declaredEvents && b.content.hasBegun && b.ahead.err == nil
 	b.mu.Lock()
 	b.state = ended
 	b.content.result = Result{Ending: Failed, Err: f.Err}

@@ -2,6 +2,7 @@ package wire
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 	"unicode/utf8"
 	"unsafe"
@@ -18,28 +19,64 @@ func parseOutline(o *outline) gjson.Result {
 	return gjson.Parse(unsafe.String(unsafe.SliceData(o.text), len(o.text)))
 }
 
+// closingEvents are the types of event that end the streams that have no [DONE].
+var closingEvents = []string{"conversation.response.done", "transcription.done", "transcript.text.done", "speech.audio.done"}
+
+// A summary is what one message says of how the answer is going.
+type summary struct {
+	isError  bool
+	hasDelta bool
+	usage    gjson.Result
+}
+
 // readMessage takes the JSON answer, or the event, that has just become whole.
 func (c *content) readMessage() {
-	first := !c.hasBegun()
+	first := !c.hasBegun
 	c.begin()
 	message := parseOutline(&c.message)
 	if message.Raw == endOfStream {
 		c.empty = c.empty || first
-		c.finished = true
-		c.complete = true
+		c.sawFinish = true
+		c.atLastByte = true
 		return
 	}
 
-	isError := c.readMembers(firstIfList(message))
-	c.reported = c.reported || isError
+	said := c.readMembers(firstIfList(message))
+	c.isStream = c.isStream || c.framing == inEvents || (c.call.Stream && said.hasDelta)
+	c.sawError = c.sawError || said.isError
 	// If the model has run, this is an answer that ended badly, and not an error in place of one.
-	if first && isError && count(message.Get("usage.completion_tokens")) == 0 {
+	if first && said.isError && !countsOutput(said.usage) {
 		c.openingError = bytes.Clone(c.message.text)
 	}
-	if c.framing == bareJSON && message.IsObject() {
-		c.finished = true
-		c.complete = first && !c.call.Stream && c.format != declaredSocket
+	modelGoesOn := c.isStream && said.hasDelta && !c.sawFinish
+	if modelGoesOn {
+		c.readRunningUsage(said.usage)
+		return
 	}
+
+	c.result.readUsage(said.usage)
+	if said.usage.IsObject() {
+		c.sawFinalUsage = c.result.Reported
+	}
+	if c.framing == bareJSON && message.IsObject() {
+		c.sawFinish = true
+		c.atLastByte = first && !c.call.Stream && c.format != declaredSocket
+	}
+}
+
+// readRunningUsage takes the usage, if any, of an event after which the model goes on. Some hosts
+// send one early, with zeros or the prompt alone. So a delta voids any usage that came before it,
+// and one that comes with a delta counts only if it includes the output so far.
+func (c *content) readRunningUsage(usage gjson.Result) {
+	c.sawFinalUsage = false
+	c.result.forgetTokens()
+	if countsOutput(usage) {
+		c.result.readUsage(usage)
+	}
+}
+
+func countsOutput(usage gjson.Result) bool {
+	return usage.IsObject() && count(usage.Get("completion_tokens")) > 0
 }
 
 // readUnfinished takes what has come of a message that will never be whole.
@@ -61,10 +98,12 @@ func firstIfList(message gjson.Result) gjson.Result {
 	return message
 }
 
-// readMembers reads the outer members of a message in one pass, and reports whether it is an error.
-func (c *content) readMembers(message gjson.Result) (isError bool) {
+// readMembers reads the outer members of a message in one pass.
+func (c *content) readMembers(message gjson.Result) summary {
+	var said summary
 	var id, eventType string
 	r := &c.result
+	streamedBefore := r.Streamed
 	message.ForEach(func(key, value gjson.Result) bool {
 		switch key.Str {
 		case "id":
@@ -80,13 +119,13 @@ func (c *content) readMembers(message gjson.Result) (isError bool) {
 		case "choices":
 			value.ForEach(c.readChoice)
 		case "usage":
-			r.readUsage(value)
+			said.usage = value
 		case "usage_info":
 			r.Pages = count(value.Get("pages_processed"))
 		case "object":
-			isError = isError || value.Str == "error"
+			said.isError = said.isError || value.Str == "error"
 		case "error":
-			isError = isError || describesError(value)
+			said.isError = said.isError || describesError(value)
 		}
 		return true
 	})
@@ -97,8 +136,10 @@ func (c *content) readMembers(message gjson.Result) (isError bool) {
 	if strings.HasSuffix(eventType, ".delta") {
 		c.countDelta(message)
 	}
-	c.finished = c.finished || r.Reported || eventType == "conversation.response.done"
-	return isError || eventType == "error" || eventType == "conversation.response.error"
+	c.sawFinish = c.sawFinish || slices.Contains(closingEvents, eventType)
+	said.hasDelta = r.Streamed > streamedBefore
+	said.isError = said.isError || eventType == "error" || eventType == "conversation.response.error"
+	return said
 }
 
 // describesError reports whether the value of an "error" member says anything. Some answers have a null or empty one.
@@ -133,8 +174,8 @@ func (c *content) finishChoice(reason string) {
 		c.result.FinishReasons = append(c.result.FinishReasons, strings.Clone(CleanName(reason)))
 	}
 	c.choicesDone++
-	c.finished = c.finished || c.choicesDone >= c.call.Choices
-	c.reported = c.reported || reason == "error"
+	c.sawFinish = c.sawFinish || c.choicesDone >= c.call.Choices
+	c.sawError = c.sawError || reason == "error"
 }
 
 // countDelta reckons the tokens that a stream has brought, in case it ends before its usage.

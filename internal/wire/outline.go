@@ -10,6 +10,13 @@ const (
 	maxDepth   = 12        // a list or object that lies deeper is emptied
 )
 
+// Details, such as a choice's message, are emptied once the outline is longer than
+// roomForDetails. That leaves their list room for the finish reasons of over 250 choices.
+const (
+	detailDepth    = 4 // the answer, its choices, one choice, and then a detail
+	roomForDetails = 16 << 10
+)
+
 // An outline is a copy of one JSON list or object without its bulk. The value is written
 // to it in pieces, and may be of any size. What is left is small enough to keep for
 // gjson, and still has an answer's names, usage and errors. It does not validate.
@@ -116,7 +123,10 @@ func (o *outline) checkRoom(n int) {
 	if o.depth == 1 {
 		limit = maxOutline
 	}
-	if start := o.starts[o.depth-1]; len(o.text)-start+n > limit {
+	start := o.starts[o.depth-1]
+	size := len(o.text) + n
+	crowdedOut := o.depth >= detailDepth && size > roomForDetails
+	if size-start > limit || crowdedOut {
 		o.text = o.text[:start]
 		o.emptying = o.depth
 	}

@@ -39,10 +39,11 @@ const (
 	Left                   // the caller closed or cancelled it before it had finished
 )
 
-// The errors of a [Result] whose body was read without one.
+// The errors of a [Result].
 var (
-	ErrReported   = errors.New("the answer reported an error")
+	ErrInAnswer   = errors.New("the answer reported an error")
 	ErrUnfinished = errors.New("the answer stopped before it had finished")
+	ErrBroken     = errors.New("the answer broke off") // wraps the error that its reader got
 )
 
 // errNoContent is the [Failure] of a 200 that brought less than its JSON or its first event.

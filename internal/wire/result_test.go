@@ -121,9 +121,9 @@ func TestHowAnAnswerEnds(t *testing.T) {
 		"[DONE]":                     {asEvents, word + done, io.EOF, nil, nil},
 		"none of them":               {asEvents, word + word, io.EOF, nil, ErrUnfinished},
 		"half an event":              {asEvents, word + usage[:20], io.EOF, nil, ErrUnfinished},
-		"Mistral's error":            {asEvents, word + `data: {"object":"error"}` + "\n\n" + done, io.EOF, nil, ErrReported},
-		"a gateway's error":          {asEvents, word + `data: {"error":{"code":503}}`, io.EOF, nil, ErrReported},
-		"an event named error":       {asEvents, word + "event: error\ndata: {\"message\":\"no\"}\n\n" + done, io.EOF, nil, ErrReported},
+		"Mistral's error":            {asEvents, word + `data: {"object":"error"}` + "\n\n" + done, io.EOF, nil, ErrInAnswer},
+		"a gateway's error":          {asEvents, word + `data: {"error":{"code":503}}`, io.EOF, nil, ErrInAnswer},
+		"an event named error":       {asEvents, word + "event: error\ndata: {\"message\":\"no\"}\n\n" + done, io.EOF, nil, ErrInAnswer},
 		"a tool's error":             {asEvents, word + `data: {"output":{"error":"no","object":"error"}}` + "\n\n" + done, io.EOF, nil, nil},
 		"a break in a stream":        {asEvents, word + stop, io.ErrClosedPipe, io.ErrClosedPipe, io.ErrClosedPipe},
 		"a break after [DONE]":       {asEvents, word + done, io.ErrClosedPipe, nil, nil},
@@ -133,14 +133,14 @@ func TestHowAnAnswerEnds(t *testing.T) {
 		"large JSON that is cut":     {asJSON, large, io.EOF, nil, ErrUnfinished},
 		"a break in text":            {"text/plain", "[music] and", io.ErrClosedPipe, io.ErrClosedPipe, io.ErrClosedPipe},
 		"text with an open bracket":  {"text/plain", "[inaudible", io.EOF, nil, nil},
-		"one failed choice of two":   {asJSON, `{"choices":[{"finish_reason":"stop"},{"finish_reason":"error"}]}`, io.EOF, nil, ErrReported},
-		"an error after the model's": {asJSON, `{"error":{"code":502},"usage":{"total_tokens":9,"completion_tokens":8}}`, io.EOF, nil, ErrReported},
+		"one failed choice of two":   {asJSON, `{"choices":[{"finish_reason":"stop"},{"finish_reason":"error"}]}`, io.EOF, nil, ErrInAnswer},
+		"an error after the model's": {asJSON, `{"error":{"code":502},"usage":{"total_tokens":9,"completion_tokens":8}}`, io.EOF, nil, ErrInAnswer},
 	} {
 		got := readAll(chat, response(c.contentType, io.MultiReader(strings.NewReader(c.body), iotest.ErrReader(c.end))))
 		assert.True(t, got.body == c.body, name) //nolint:testifylint // A diff would be megabytes.
 		assert.Zero(t, got.status, name)
 		assert.Equal(t, c.read, got.err, name)
-		assert.Equal(t, c.result, got.Err, name)
+		assert.ErrorIs(t, got.Err, c.result, name) //nolint:testifylint // The other cases should still run.
 		assert.Equal(t, c.result != nil, got.Ending == Failed, name)
 	}
 }

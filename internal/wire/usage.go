@@ -34,13 +34,17 @@ func (u Usage) Cost(route Route) int64 {
 
 // readUsage takes an answer's "usage" object. One that counts no tokens leaves them as they were.
 func (u *Usage) readUsage(object gjson.Result) {
-	next := Usage{Pages: u.Pages, AudioSeconds: u.AudioSeconds}
+	next := *u
+	next.forgetTokens()
 	object.ForEach(next.readMember)
 	if next.Reported {
 		*u = next
 	}
 	u.AudioSeconds = next.AudioSeconds
 }
+
+// forgetTokens leaves u as if no tokens had been reported.
+func (u *Usage) forgetTokens() { *u = Usage{Pages: u.Pages, AudioSeconds: u.AudioSeconds} }
 
 func (u *Usage) readMember(key, value gjson.Result) bool {
 	switch key.Str {
