@@ -152,6 +152,16 @@ func TestOnlyAHeavyTenantLeavesRoomAndOnlyForOthers(t *testing.T) {
 	assert.False(t, leavesRoom(light, 0))
 }
 
+func TestTwoFloodsThatBeginTogetherAreBothHeavy(t *testing.T) {
+	q := newTestQueue()
+	q.join(times(20, "a b"))
+	for range 20 {
+		q.serve()
+	}
+	assert.True(t, q.lanes[normal].heavy(q.waiterFor("a").flow))
+	assert.True(t, q.lanes[normal].heavy(q.waiterFor("b").flow))
+}
+
 func TestIdleTenantsAreBoundedAfterABurst(t *testing.T) {
 	q := newTestQueue()
 	for i := range maxIdleTenants * 3 / 2 {
