@@ -42,7 +42,8 @@ func (c *content) readMessage() {
 	}
 
 	said := c.readMembers(firstIfList(message))
-	c.isStream = c.isStream || c.framing == inEvents || (c.call.Stream && said.hasDelta)
+	showsStream := c.framing == inEvents || (c.call.Stream && said.hasDelta)
+	c.isStream = c.isStream || showsStream
 	c.sawError = c.sawError || said.isError
 	// If the model has run, this is an answer that ended badly, and not an error in place of one.
 	if first && said.isError && !countsOutput(said.usage) {
