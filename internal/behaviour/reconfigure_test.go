@@ -306,8 +306,8 @@ func TestReconfigureIsSafeWhileCallsRun(t *testing.T) {
 				for i := range 100 {
 					limits := mistralrate.Limits{RequestsPerSecond: float64(i % 3 * 500), TokensPerMinute: int64(i%2) * 1e6, MaxConcurrent: i % 4}
 					err := transport.Reconfigure(mistralrate.WithModelLimits(model, limits), mistralrate.WithMonthlyBudget(int64(i%2)*1e6))
-					if !assert.NoError(t, err) {
-						return
+					if err != nil {
+						t.Error(err)
 					}
 					transport.Stats()
 					time.Sleep(time.Millisecond)
