@@ -91,7 +91,7 @@ const maxSpareShare = 0.25
 
 // reserveFor returns the room that a must leave.
 func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
-	urgent, tokens := l.Ceilings.Demand.above(now, a)
+	urgent, tokens := l.Ceilings.above(now, a)
 	r := reserve{urgent: urgent, tokens: float64(max(tokens, a.Others.Tokens))}
 
 	low := a.Lane == lowLane // A low priority declares that others exist.

@@ -76,8 +76,11 @@ func (q *fairQueue) remove(f *flow) {
 func (q *fairQueue) send(f *flow, cost float64) {
 	others := q.waiting.Len() + q.aside.Len()
 	if f.len() > 0 {
+		others--
 		q.add(f) // If it was set aside, its next call may not be.
-	} else if others > 0 {
+	}
+	flood := f.len() >= heavyFrom
+	if others > 0 && !flood {
 		// Flows that come and go never push the floor up by their tags. So it rises
 		// by one call in each round of them, or they would starve everyone else.
 		q.floor += cost / float64(others+1)

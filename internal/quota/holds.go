@@ -18,12 +18,11 @@ const keptHolds = 8
 
 // note records that the head waits for limit from now on.
 func (h *holds) note(now time.Time, limit string) {
-	const kept = 8
 	if len(*h) > 0 && h.current() == limit {
 		return
 	}
 	*h = append(*h, hold{limit: limit, since: now})
-	if len(*h) > kept {
+	if len(*h) > keptHolds {
 		*h = (*h)[1:]
 	}
 }
