@@ -24,12 +24,24 @@ type bounds struct {
 	fallbackHarms int
 }
 
+// The bounds stand a little above what each search measures. One that breaks is a finding: replay the seeds that it lists.
 var ordinaryBounds = map[uint]bounds{
-	quickSearch: {lost: 4, patientLost: 0.5, rareLost: 100, refused: 0.3, failed: 30, jobTime: 200, urgentLatency: 65, fallbackLost: 110, peerWins: 6, overdraftWins: 6, fallbackHarms: 1},
-	longSearch:  {lost: 4, patientLost: 0.5, rareLost: 100, refused: 0.3, failed: 30, jobTime: 200, urgentLatency: 50, fallbackLost: 90, peerWins: 35, overdraftWins: 30, fallbackHarms: 5},
+	quickSearch: {
+		lost: 4.3, patientLost: 0.1, rareLost: 4.5, refused: 0.3, failed: 20, jobTime: 170, urgentLatency: 60, fallbackLost: 105,
+		peerWins: 7, overdraftWins: 3, fallbackHarms: 0,
+	},
+	longSearch: {
+		lost: 4, patientLost: 0.1, rareLost: 4, refused: 0.3, failed: 21, jobTime: 120, urgentLatency: 45, fallbackLost: 80,
+		peerWins: 35, overdraftWins: 25, fallbackHarms: 2,
+	},
 }
 
-var wildBounds = map[uint]bounds{}
+var wildBounds = map[uint]bounds{
+	quickSearch: {
+		lost: 5.8, patientLost: 0.1, rareLost: 4.5, refused: 6.5, failed: 22, jobTime: 120, urgentLatency: 50, fallbackLost: 105,
+		peerWins: 12, overdraftWins: 3, fallbackHarms: 0,
+	},
+}
 
 func (b bounds) check(t *testing.T, found findings) {
 	t.Helper()

@@ -40,9 +40,9 @@ func TestFigures(t *testing.T) {
 
 func printSearch(t *testing.T) {
 	ordinary := apis[0].search(t, untunedSeed, searchSize())
-	fmt.Print(ordinary.clientTable("Ordinary API"))
+	fmt.Print(ordinary.clientTable(fmt.Sprint("Ordinary API, from seed ", untunedSeed)))
 	wild := apis[1].search(t, untunedSeed, searchSize())
-	fmt.Print(wild.clientTable("Wild API"))
+	fmt.Print(wild.clientTable(fmt.Sprint("Wild API, from seed ", untunedSeed)))
 
 	var rows [][]string
 	underWild := wild.overview()

@@ -89,6 +89,6 @@ func searchSize() uint {
 // collectLessOften speeds up a simulation, whose heap is so small that collecting it is much of the run.
 func collectLessOften(t *testing.T) {
 	t.Helper()
-	before := debug.SetGCPercent(1000)
+	before := debug.SetGCPercent(400)
 	t.Cleanup(func() { debug.SetGCPercent(before) })
 }
