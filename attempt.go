@@ -22,6 +22,7 @@ type progress struct {
 	timeout time.Time // when the caller has said that it will hang up; zero if it has not
 
 	attempts     int           // sent so far
+	retries      int           // backoffs so far; a move to a fallback is an attempt, but no retry
 	waited       time.Duration // in queues and backoffs
 	histories    map[quota.Key]quota.History
 	detour       detour

@@ -134,7 +134,7 @@ func (p policy) moves(o outcome) bool {
 
 // delay returns the wait before the model is asked again, and reports whether the call can afford it.
 func (p policy) delay(ctx context.Context, o outcome) (_ time.Duration, inTime bool) {
-	backoff := p.jitteredBackoff(o.progress.attempts)
+	backoff := p.jitteredBackoff(o.progress.retries)
 	left := o.progress.timeLeft(ctx)
 	var asked time.Duration
 	onOwnModel := o.movedTo == ""
@@ -160,9 +160,9 @@ func (p policy) delay(ctx context.Context, o outcome) (_ time.Duration, inTime b
 	return hurried, hurried < left
 }
 
-// jitteredBackoff doubles with each attempt, and is cut by up to half at random.
-func (p policy) jitteredBackoff(attempts int) time.Duration {
-	doublings := attempts - 1
+// jitteredBackoff doubles with each retry, and is cut by up to half at random.
+func (p policy) jitteredBackoff(retries int) time.Duration {
+	doublings := retries
 	if p.maxRetries == noMaxRetries {
 		doublings = min(doublings, maxDoublings)
 	}

@@ -157,6 +157,7 @@ func (l *retryLoop) checkRetry(ctx context.Context, resp *http.Response, _ error
 	l.progress.detour = next.detour
 	l.progress.waited += next.delay
 	if next.isRetry {
+		l.progress.retries++
 		l.telemetry.Retry(ctx, l.kept.model, l.kept.cause, l.progress.attempts, next.delay)
 		l.endBackoff = l.traceBackoff(ctx, l.kept.cause)
 	}
