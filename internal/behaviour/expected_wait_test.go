@@ -24,6 +24,7 @@ func expectedWaits(t *testing.T, transport *mistralrate.Transport) (bySecond map
 	bySecond = map[int]float64{}
 	for second := interval; ; second += interval {
 		time.Sleep(interval * time.Second)
+		synctest.Wait() // A window may open at this very moment.
 		quota := onlyQuota(t, transport)
 		if quota.Queued == 0 {
 			return bySecond, second

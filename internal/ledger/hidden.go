@@ -17,11 +17,9 @@ import (
 //
 // Each cap then feels for the true limit, as [adaptiveCap] describes. If 429s go on coming
 // one at a time, the caps are not helping, and are doubled.
-//
-// The slow start is one more such cap. It ramps a burst up, so that the first 429s
-// come back before the whole burst has gone.
+// Before any 429, a [slowStart] keeps the first burst from meeting one for each call.
 type hiddenLimits struct {
-	SlowStart adaptiveCap `json:"slow_start,omitzero"`
+	SlowStart slowStart   `json:"slow_start,omitzero"`
 	InFlight  adaptiveCap `json:"in_flight,omitzero"`
 	PerSecond rateCap     `json:"per_second"`
 	PerMinute rateCap     `json:"per_minute"`
@@ -44,14 +42,6 @@ type position struct {
 }
 
 const (
-	// A burst starts with so many calls, which bounds the 429s that a hidden limit can cause
-	// at once. It is smaller while no header has named a limit, since that may be very low.
-	coldBurst = 4
-	warmBurst = 16
-	// These are the times between raises of a burst. A cold one goes from 4 calls to 60
-	// in under 3 s, and a warm one doubles about every 0.15 s.
-	coldBurstTrial = 90 * time.Millisecond
-	warmBurstTrial = 20 * time.Millisecond
 	// inFlightTrial is how long a raise of the calls in flight must go without a 429.
 	inFlightTrial = time.Second
 	// keptRefusals bounds [hiddenLimits.Refused]. It is more than three, since 429s can overtake each other.
@@ -77,26 +67,19 @@ func (h *hiddenLimits) check(now time.Time, a Attempt, load Load, cold bool) Dec
 	d = d.And(waitOn(Requests, "inferred requests per second", h.PerSecond.wait(now, aSecond)))
 	d = d.And(waitOn(Requests, "inferred requests per minute", h.PerMinute.wait(now, aMinute)))
 	d = d.And(h.AllModels.check(now, h.usageOfAccount(now, a, load), a.OtherModels))
-	burst, _ := slowStart(cold)
-	if h.rampsUp(now, cold) && load.Unanswered >= burst {
-		d = d.And(waitFor("cold start", h.SlowStart.waitForSlot(now, load.Unanswered)))
+	if r, ok := h.rampFor(now, cold); ok {
+		d = d.And(waitFor("cold start", h.SlowStart.wait(now, r, load.Unanswered)))
 	}
 	return d
 }
 
-// rampsUp reports whether the slow start applies. Once headers have named a limit, a burst
-// that fits goes at once, unless it began before that or a 429 has hinted at a hidden limit.
-func (h *hiddenLimits) rampsUp(now time.Time, cold bool) bool {
-	underWay := now.Sub(h.SlowStart.ReachedAt) < time.Second
-	return cold || underWay || len(h.Refused) > 0
-}
-
-// slowStart returns how many calls go at once, and the time between raises of that number.
-func slowStart(cold bool) (burst int, trial time.Duration) {
+// rampFor returns the ramp of the slow start, if one applies. Once headers have named a limit, a
+// burst that fits goes at once, unless it began before that or a 429 has hinted at a hidden limit.
+func (h *hiddenLimits) rampFor(now time.Time, cold bool) (_ ramp, applies bool) {
 	if cold {
-		return coldBurst, coldBurstTrial
+		return coldRamp, true
 	}
-	return warmBurst, warmBurstTrial
+	return warmRamp, h.SlowStart.underWay(now) || len(h.Refused) > 0
 }
 
 func waitOn(resource, limit string, wait time.Duration) Decision {
@@ -117,27 +100,14 @@ func (h *hiddenLimits) usageOfAccount(now time.Time, a Attempt, load Load) usage
 func (h *hiddenLimits) admit(now time.Time, a Attempt, load Load, cold bool) position {
 	h.Sent++
 	pos := position{number: h.Sent, inFlight: load.Calls, allModels: h.usageOfAccount(now, a, load)}
-	if h.rampsUp(now, cold) {
-		h.rampUp(now, load.Unanswered, cold)
+	if r, ok := h.rampFor(now, cold); ok {
+		h.SlowStart.admit(now, r, load.Unanswered)
 	}
 	h.InFlight.takeSlot(now, pos.inFlight, inFlightTrial)
 	h.AllModels.take(now, pos.allModels)
 	h.PerSecond.take(now, aSecond)
 	h.PerMinute.take(now, aMinute)
 	return pos
-}
-
-// rampUp notes a call that joins so many others that await an answer.
-func (h *hiddenLimits) rampUp(now time.Time, unanswered int, cold bool) {
-	burst, trial := slowStart(cold)
-	if unanswered+1 < burst {
-		return
-	}
-	if h.SlowStart.Value < burst {
-		h.SlowStart.set(now, burst, trial)
-	}
-	h.SlowStart.takeSlot(now, unanswered, trial)
-	h.SlowStart.Proven = h.SlowStart.Value // Its raises are too quick to be tests, so they do not grow.
 }
 
 // accepted notes that the server has taken a on.

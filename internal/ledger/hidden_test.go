@@ -29,7 +29,7 @@ func TestAColdStartWidensHoweverQuickTheAnswers(t *testing.T) {
 			h        hiddenLimits
 			answerAt []time.Time
 		)
-		for now := epoch; now.Before(at(2.9)); now = now.Add(time.Millisecond) {
+		for now := epoch; now.Before(at(2.55)); now = now.Add(time.Millisecond) {
 			for len(answerAt) > 0 && !answerAt[0].After(now) {
 				answerAt = answerAt[1:]
 			}

@@ -168,7 +168,7 @@ func (l *Ledger) observeHidden(now time.Time, a Attempt, answer Answer) (mayPaus
 		hidden.uncount(a)
 	}
 	if answer.Outcome == Limited || answer.RetryAfter > 0 {
-		hidden.SlowStart = adaptiveCap{}
+		hidden.SlowStart = slowStart{}
 	}
 	if !answer.mayBeHiddenLimit() {
 		return true

@@ -22,7 +22,8 @@ func (g *gate) expectedWaitLocked(now time.Time) time.Duration {
 		return ledger.Backlog{Attempts: calls, Tokens: typical.Cost * int64(calls)}
 	}
 	soonest := g.forecastLocked(typical, backlog(g.queue.len-1)).Wait
-	atPace := g.keeper.ViewLocked().Ledger.TimeAtPace(g.policy, backlog(g.queue.len))
+	v := g.keeper.ViewLocked()
+	atPace := v.Ledger.TimeAtPace(v.Now, g.policy, backlog(g.queue.len))
 	wait := max(soonest, atPace)
 
 	// A window lets calls through in bursts, so it takes a few of them to measure a throughput.
