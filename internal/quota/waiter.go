@@ -155,7 +155,7 @@ func (w *waiter) DenyLocked(d ledger.Decision, storeErr error) bool {
 
 	now := time.Now()
 	g.holds.note(now, d.Limit)
-	g.yardstick.heldBy(now, d.Resource)
+	g.yardstick.heldBy(now, d.Resource, d.Wait)
 	g.tellOfPauseLocked()
 	if err := g.checkLocked(w); err != nil {
 		g.finishLocked(w, err)

@@ -9,21 +9,53 @@ import (
 // A yardstick measures calls in whatever limits the quota. Its unit is the usual
 // call, so that tenants' shares keep their meaning when another limit takes over.
 type yardstick struct {
-	resource string  // that last held the queue
-	usual    float64 // amount of it that a call takes; zero until one has been measured
-	heldAt   time.Time
+	resource string        // that has lately held the queue for longest
+	usual    float64       // amount of it that a call takes; zero until one has been measured
+	lead     time.Duration // how long other resources must hold the queue to take over
+	latest   resourceWait
 }
 
-// heldBy notes that the queue waits for resource. A rate of requests spaces every call out for a moment,
-// even where another limit is the tighter one, so it takes over only when no other has held for a minute.
-func (y *yardstick) heldBy(now time.Time, resource string) {
-	switch {
-	case resource == "":
-	case resource == y.resource:
-		y.heldAt = now
-	case resource != ledger.Requests || now.Sub(y.heldAt) > time.Minute:
-		*y = yardstick{resource: resource, heldAt: now}
+// A resourceWait is a stretch of time in which the queue expects to wait for a resource.
+type resourceWait struct {
+	resource string
+	since    time.Time
+	atMost   time.Duration
+}
+
+const (
+	// maxLead keeps a limit that holds the queue for a moment, as a window begins, from taking over.
+	maxLead = 6 * time.Second
+	// requestsDiscount divides the time spent waiting for requests, because
+	// a rate spaces every call out, even where another limit is the tighter one.
+	requestsDiscount = 10
+)
+
+// heldBy notes that the queue waits for resource from now on, for so long at most.
+func (y *yardstick) heldBy(now time.Time, resource string, atMost time.Duration) {
+	ended := y.latest
+	y.latest = resourceWait{resource: resource, since: now, atMost: atMost}
+
+	held := min(now.Sub(ended.since), ended.atMost)
+	if ended.resource == ledger.Requests {
+		held /= requestsDiscount
 	}
+	switch {
+	case y.resource == "" && resource != "":
+		y.measureIn(resource)
+	case ended.resource == "":
+	case ended.resource == y.resource:
+		y.lead = min(y.lead+held, maxLead)
+	case held < y.lead:
+		y.lead -= held
+	default:
+		y.measureIn(ended.resource)
+	}
+}
+
+func (y *yardstick) measureIn(resource string) {
+	y.resource = resource
+	y.usual = 0
+	y.lead = maxLead
 }
 
 // expect returns the cost of a call that is expected to take so many tokens.
