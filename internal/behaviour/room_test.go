@@ -169,6 +169,28 @@ func TestOnlyAUsersFirstCallIsLostBesideABacklog(t *testing.T) {
 	}
 }
 
+func TestALightTenantFindsRoomBesideSeveralFloods(t *testing.T) {
+	skipIfShort(t)
+	for floods, workers := range map[int]int{2: 16, 8: 4} {
+		onEachWindow(t, false, func(t *testing.T, users, backlog *mistralrate.Transport) {
+			for i := range floods {
+				defer keepBusy(t, backlog, workers, ofTenant(fmt.Sprint("flood ", i)).request)()
+			}
+			time.Sleep(65 * time.Second)
+			// The user has no timeout, for which the floods would leave room in any case.
+			light := caller(func(ctx context.Context) context.Context {
+				return mistralrate.ContextWithMaxWait(ofTenant("light")(ctx), 5*time.Second)
+			})
+			do(users, light.request(t.Context()))
+			time.Sleep(time.Minute)
+			for range 15 {
+				succeed(t, users, light.request(t.Context()))
+				time.Sleep(23 * time.Second)
+			}
+		})
+	}
+}
+
 func TestABacklogStopsLeavingRoomTenMinutesAfterTheLastUser(t *testing.T) {
 	for gap, took := range map[time.Duration][2]time.Duration{
 		9 * time.Minute:  {40 * time.Second, 45 * time.Second}, // Half at once, and 20 at half the pace.

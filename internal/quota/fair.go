@@ -79,14 +79,23 @@ func (q *fairQueue) send(f *flow, cost float64) {
 		others--
 		q.add(f) // If it was set aside, its next call may not be.
 	}
-	flood := f.len() >= heavyFrom
-	if others > 0 && !flood {
+	if others > 0 && !q.floods(f) {
 		// Flows that come and go never push the floor up by their tags. So it rises
 		// by one call in each round of them, or they would starve everyone else.
 		q.floor += cost / float64(others+1)
 	}
 	q.floor = max(q.floor, f.tag.Rank-credit)
 	q.charge(f, cost)
+}
+
+// floods reports whether f, which has just sent a call, has a backlog that should make it heavy. While calls
+// are timing out, a short one does not count: a heavy flow is not set aside, so it would spend its turns on them.
+func (q *fairQueue) floods(f *flow) bool {
+	timingOut := q.aside.Len() > 0 || f.aside.Len() > 0
+	if timingOut {
+		return f.len() >= heavyFrom
+	}
+	return f.len() > 0
 }
 
 // charge adds to what f has spent. A negative cost is a refund.
