@@ -19,18 +19,38 @@ func Hurried(timeout time.Duration) bool { return 0 < timeout && timeout < hurri
 type Demand struct {
 	UrgentAt  [Lanes]time.Time `json:"last_urgent_at,omitzero"`  // when a call of higher priority last arrived
 	HurriedAt [Lanes]time.Time `json:"last_hurried_at,omitzero"` // when a hurried call of the same priority did
-	Largest   [Lanes]peak      `json:"largest_urgent,omitzero"`  // of those calls
+	Largest   [Lanes]Peak      `json:"largest_urgent,omitzero"`  // of those calls
 }
 
-// A peak is the largest of recent calls. A smaller call replaces it once it is a minute old.
-type peak struct {
-	Tokens int64     `json:"tokens,omitempty"`
+// A Peak is the size of the largest recent call. It counts in periods
+// of [DemandMemory], and remembers a call for the rest of its period and all of the next.
+type Peak struct {
+	Tokens int64     `json:"tokens,omitempty"` // the largest in the period that began at At
 	At     time.Time `json:"at,omitzero"`
+	Before int64     `json:"before,omitempty"` // the largest in the period before
 }
 
-func (p *peak) note(now time.Time, tokens int64) {
-	if tokens > p.Tokens || now.Sub(p.At) > time.Minute {
-		*p = peak{Tokens: tokens, At: now}
+// Note records a call that needs so many tokens.
+func (p *Peak) Note(now time.Time, tokens int64) {
+	*p = p.asOf(now)
+	p.Tokens = max(p.Tokens, tokens)
+}
+
+// Largest returns the size of the largest call that is still remembered, or zero.
+func (p *Peak) Largest(now time.Time) int64 {
+	current := p.asOf(now)
+	return max(current.Tokens, current.Before)
+}
+
+// asOf returns p, moved on to the period that includes now.
+func (p *Peak) asOf(now time.Time) Peak {
+	switch age := now.Sub(p.At); {
+	case age < DemandMemory:
+		return *p
+	case age < 2*DemandMemory:
+		return Peak{At: p.At.Add(DemandMemory), Before: p.Tokens}
+	default:
+		return Peak{At: now}
 	}
 }
 
@@ -39,11 +59,11 @@ func (p *peak) note(now time.Time, tokens int64) {
 func (l *Ledger) Arrive(now time.Time, a Attempt) bool {
 	d := &l.Ceilings.Demand
 	before := *d
-	note := func(at *time.Time, largest *peak) {
+	note := func(at *time.Time, largest *Peak) {
 		if now.Sub(*at) >= time.Second {
 			*at = now
 		}
-		largest.note(now, a.Most())
+		largest.Note(now, a.Most())
 	}
 	if Hurried(a.Timeout) {
 		note(&d.HurriedAt[a.Lane], &d.Largest[a.Lane])
@@ -63,5 +83,5 @@ func (d *Demand) above(now time.Time, a Attempt) (urgent bool, tokens int64) {
 	if now.Sub(last) > DemandMemory {
 		return false, 0
 	}
-	return true, d.Largest[a.Lane].Tokens
+	return true, d.Largest[a.Lane].Largest(now)
 }

@@ -15,11 +15,14 @@ const RoomKept = "room kept for others"
 // Others is what a queue knows of the calls that an attempt should leave room for.
 // More urgent calls are not among them, since [Demand] has those of every replica.
 type Others struct {
-	Tenants   bool    // other tenants have called lately, and the attempt's own is ahead of them
-	Tokens    int64   // the size of their latest call
+	Tenants   bool    // other tenants have called lately, and the attempt's own has used more than they have
+	Tokens    int64   // the size of their largest recent call
 	Newcomers float64 // calls a second that have a better chance than the attempt to finish in time
 	Pool      Pool
 }
+
+// none reports whether the queue knows of nobody to leave room for.
+func (o Others) none() bool { return !o.Tenants && o.Newcomers == 0 && o.Pool.Workers == 0 }
 
 // Slack bounds the time for which an attempt leaves room. The zero value sets no bound.
 type Slack struct {
@@ -115,9 +118,12 @@ func (r reserve) wait(now time.Time, slack Slack, limit windowLimit) time.Durati
 	if r.share == 0 {
 		return 0
 	}
-	whole := max(limit.waitToLeave(now, r.share*limit.pace()), limit.waitToSpare(now))
-	least := limit.waitToLeave(now, smallShare*limit.pace())
-	return max(slack.bound(whole, slackForOthers), least)
+	// The whole reserve is the share, and room for one call of others. The attempt's slack cuts that wait short.
+	forShare := limit.waitToLeave(now, r.share*limit.pace())
+	forWholeReserve := slack.bound(max(forShare, limit.waitToSpare(now)), slackForOthers)
+	// The small share is left even if that costs the attempt its deadline.
+	forSmallShare := limit.waitToLeave(now, smallShare*limit.pace())
+	return max(forWholeReserve, forSmallShare)
 }
 
 // leaveRoom decides how long a must wait to leave room under limit.
@@ -137,7 +143,7 @@ func (l *Ledger) checkOthers(now time.Time, p Policy, a Attempt, r reserve) Deci
 	if a.Overdue {
 		return Decision{} // Those whom it would leave room for are waiting behind it.
 	}
-	nobodyElse := r.share == 0 && a.Others == Others{}
+	nobodyElse := r.share == 0 && a.Others.none()
 	if nobodyElse && !a.Queued { // Only a queue leaves room for other programs.
 		return Decision{}
 	}

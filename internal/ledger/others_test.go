@@ -79,17 +79,18 @@ func TestALimitThatIsSpentIsNamedBeforeKeptRoom(t *testing.T) {
 
 func TestRoomIsKeptForTheLargestUrgentPrompt(t *testing.T) {
 	for name, c := range map[string]struct {
-		prompts []int64 // half a minute apart
+		prompts []int64 // five minutes apart
 		want    float64
 	}{
 		"none":                  {want: 0},
 		"the larger of two":     {prompts: []int64{9000, 2000}, want: 9},
-		"not one of long ago":   {prompts: []int64{9000, 2000, 2000, 2000}, want: 2},
+		"not one of long ago":   {prompts: []int64{9000, 2000, 2000, 2000, 2000}, want: 2},
+		"the next largest then": {prompts: []int64{9000, 2000, 7000, 2000, 2000}, want: 7},
 		"a quarter at the most": {prompts: []int64{50_000}, want: 15},
 	} {
 		l := spent(2)
 		for i, prompt := range c.prompts {
-			l.Arrive(at(float64(30*(i-len(c.prompts)))+65), costs(prompt))
+			l.Arrive(at(float64(300*(i+1-len(c.prompts)))+35), costs(prompt))
 		}
 		// The call itself fits just now, and a second gives back 1,000 tokens.
 		assertWait(t, c.want, l.Check(at(65), defaults, costs(5000).with(func(a *Attempt) { a.Lane = lowLane })), name)

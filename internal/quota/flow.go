@@ -18,7 +18,8 @@ type flow struct {
 	hurried list.List // those of all three who cannot wait for the next window, the oldest first
 
 	tenant *tenant
-	tokens int64 // of its waiters, as estimated when they joined
+	tokens int64       // of its waiters, as estimated when they joined
+	visits ledger.Peak // of its calls that came while it had none waiting
 
 	tag        tag                     // in its lane's fair queue
 	amongAside *list.Element           // or among the flows that it has set aside
@@ -87,7 +88,7 @@ func (f *flow) letPass(head *waiter) bool {
 
 // passerOf returns the waiter who may pass head, or nil.
 func (f *flow) passerOf(head *waiter) *waiter {
-	if head.passed >= ledger.MaxPasses || head.list == &f.aside {
+	if head.passed >= ledger.MaxPasses || head.isSetAside() {
 		return nil
 	}
 	if f.leavesRoomForHurried() && head.amongHurried == nil && f.hurried.Len() > 0 {
@@ -130,6 +131,9 @@ func moveWhile(from, to *list.List, moves func(*waiter) bool) {
 		w.moveTo(to)
 	}
 }
+
+// isSetAside reports whether w will probably time out, and so lets newer calls pass.
+func (w *waiter) isSetAside() bool { return w.list == &w.flow.aside }
 
 // moveTo puts w at the back of a list, or in none if to is nil.
 func (w *waiter) moveTo(to *list.List) {

@@ -15,13 +15,13 @@ type lane struct {
 
 	// The last two tenants to join with no call of theirs waiting. Whoever asks, one of them is another.
 	latestVisit, visitBefore visit
+	largestVisitor           *flow // the flow whose recent visits have had the largest call, or nil
 }
 
 // A visit is a tenant's arrival in a lane.
 type visit struct {
-	flow   *flow
-	at     time.Time
-	tokens int64
+	flow *flow
+	at   time.Time
 }
 
 // noteArrival records a call of f that needs so many tokens, whether or not it is let in.
@@ -32,17 +32,28 @@ func (l *lane) noteArrival(now time.Time, f *flow, tokens int64) {
 	if f != l.latestVisit.flow {
 		l.visitBefore = l.latestVisit
 	}
-	l.latestVisit = visit{flow: f, at: now, tokens: tokens}
+	l.latestVisit = visit{flow: f, at: now}
+	f.visits.Note(now, tokens)
+	if l.largestVisitor == nil || tokens > l.largestVisitor.visits.Largest(now) {
+		l.largestVisitor = f
+	}
 }
 
-// otherTenant returns the latest visit by a tenant that f must leave room for, if there is one.
+// otherTenants reports whether f must leave room for other tenants, and the size of their largest recent call.
 // Only a heavy flow leaves room. Light flows go before it, so none of them waits behind that room.
-func (l *lane) otherTenant(now time.Time, f *flow) (visit, bool) {
+func (l *lane) otherTenants(now time.Time, f *flow) (tokens int64, found bool) {
 	other := l.latestVisit
 	if other.flow == f {
 		other = l.visitBefore
 	}
-	return other, l.heavy(f) && now.Sub(other.at) <= ledger.DemandMemory
+	if !l.heavy(f) || now.Sub(other.at) > ledger.DemandMemory {
+		return 0, false
+	}
+	tokens = other.flow.visits.Largest(now)
+	if l.largestVisitor != f {
+		tokens = max(tokens, l.largestVisitor.visits.Largest(now))
+	}
+	return tokens, true
 }
 
 // push adds w to its flow, before the flow's other arrivals if it keeps its place.

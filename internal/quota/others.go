@@ -13,11 +13,8 @@ func (w *waiter) othersLocked(now time.Time) (ledger.Others, ledger.Slack) {
 	lane := g.queue.laneOf(w)
 
 	var others ledger.Others
-	if tenant, found := lane.otherTenant(now, w.flow); found {
-		others.Tenants = true
-		others.Tokens = tenant.tokens
-	}
-	if w.list == &w.flow.aside && lane.nobodyElseHasTime(w.flow) {
+	others.Tokens, others.Tenants = lane.otherTenants(now, w.flow)
+	if w.isSetAside() && lane.nobodyElseHasTime(w.flow) {
 		// This call will probably time out, so it may use only the room that newer calls leave.
 		others.Newcomers = g.arrivals.rate(now)
 		return others, ledger.Slack{Known: true, MaxWait: 0}

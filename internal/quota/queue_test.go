@@ -137,7 +137,7 @@ func TestOnlyAHeavyTenantLeavesRoomAndOnlyForOthers(t *testing.T) {
 	lane := &q.lanes[normal]
 	flood, light := q.waiterFor("a").flow, q.waiterFor("b").flow
 	leavesRoom := func(f *flow, after time.Duration) bool {
-		_, found := lane.otherTenant(q.now.Add(after), f)
+		_, found := lane.otherTenants(q.now.Add(after), f)
 		return found
 	}
 	q.join(times(20, "a"))
@@ -150,6 +150,32 @@ func TestOnlyAHeavyTenantLeavesRoomAndOnlyForOthers(t *testing.T) {
 	assert.True(t, leavesRoom(flood, ledger.DemandMemory))
 	assert.False(t, leavesRoom(flood, ledger.DemandMemory+time.Second))
 	assert.False(t, leavesRoom(light, 0))
+}
+
+func TestAFloodKeepsRoomForTheLargestRecentCallOfOtherTenants(t *testing.T) {
+	type call struct {
+		tenant string
+		tokens int64
+	}
+	for name, c := range map[string]struct {
+		calls []call // two minutes apart
+		want  int64
+	}{
+		"a small call follows":   {calls: []call{{"b", 8000}, {"b", 100}}, want: 8000},
+		"so do other tenants'":   {calls: []call{{"b", 8000}, {"c", 100}, {"d", 100}}, want: 8000},
+		"its own does not count": {calls: []call{{"a", 9000}, {"b", 8000}, {"b", 100}}, want: 8000},
+	} {
+		q := newTestQueue()
+		lane := &q.lanes[normal]
+		q.join(times(20, "a"))
+		q.drain()
+		for _, call := range c.calls {
+			q.now = q.now.Add(2 * time.Minute)
+			lane.noteArrival(q.now, q.waiterFor(call.tenant).flow, call.tokens)
+		}
+		got, _ := lane.otherTenants(q.now, q.waiterFor("a").flow)
+		assert.Equal(t, c.want, got, name)
+	}
 }
 
 func TestTwoFloodsThatBeginTogetherAreBothHeavy(t *testing.T) {
