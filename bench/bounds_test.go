@@ -41,6 +41,10 @@ var wildBounds = map[uint]bounds{
 		lost: 5.8, patientLost: 0.1, rareLost: 4.5, refused: 6.5, failed: 22, jobTime: 120, urgentLatency: 50, fallbackLost: 105,
 		peerWins: 12, overdraftWins: 3, fallbackHarms: 0,
 	},
+	longSearch: {
+		lost: 6.7, patientLost: 0.15, rareLost: 5, refused: 5, failed: 21, jobTime: 110, urgentLatency: 25, fallbackLost: 85,
+		peerWins: 72, overdraftWins: 15, fallbackHarms: 4,
+	},
 }
 
 func (b bounds) check(t *testing.T, found findings) {

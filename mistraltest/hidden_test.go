@@ -88,7 +88,8 @@ func checkTimedCall(t *testing.T, server *mistraltest.Server, call timedCall, st
 	t.Helper()
 	time.Sleep(time.Duration(call.at) * time.Millisecond)
 	got, err := send(t, server, fmt.Sprintf(`{"model":%q,"stream":%t}`, call.model, streamed))
-	if !assert.NoError(t, err) {
+	if err != nil { // This runs in a goroutine of its own, where require must not be used.
+		t.Error(err)
 		return
 	}
 	assert.Equal(t, call.status, got.status, "at %d ms", call.at)

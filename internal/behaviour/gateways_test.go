@@ -28,9 +28,7 @@ type gatewayWindow struct {
 	end  time.Time
 }
 
-func perSecond(size int) gatewayWindow {
-	return gatewayWindow{unit: "Second", length: time.Second, size: size}
-}
+var fiveASecond = gatewayWindow{unit: "Second", length: time.Second, size: 5}
 
 func perMinute(size int) gatewayWindow {
 	return gatewayWindow{unit: "Minute", length: time.Minute, size: size}
@@ -191,9 +189,9 @@ func TestAGatewaysShortWindowIsUsedInFull(t *testing.T) {
 		windows []gatewayWindow
 		needs   time.Duration // for 1,000 calls, at most
 	}{
-		"5 a second":                  {[]gatewayWindow{perSecond(5)}, 200 * time.Second},
-		"5 a second and 600 a minute": {[]gatewayWindow{perSecond(5), perMinute(600)}, 200 * time.Second},
-		"5 a second and 200 a minute": {[]gatewayWindow{perSecond(5), perMinute(200)}, 280 * time.Second},
+		"5 a second":                  {[]gatewayWindow{fiveASecond}, 200 * time.Second},
+		"5 a second and 600 a minute": {[]gatewayWindow{fiveASecond, perMinute(600)}, 200 * time.Second},
+		"5 a second and 200 a minute": {[]gatewayWindow{fiveASecond, perMinute(200)}, 280 * time.Second},
 	} {
 		for gateway, dialect := range map[string]gatewayDialect{"Kong": kongHeaders, "Envoy": envoyHeaders} {
 			for i, takes := range []time.Duration{2 * time.Second, 300 * time.Millisecond, 7500 * time.Millisecond} {
@@ -215,7 +213,7 @@ func TestItDoesNotMatterWhereAGatewaysSecondsBegin(t *testing.T) {
 	for start := time.Duration(0); start < time.Second; start += 90 * time.Millisecond {
 		simulate(t, fmt.Sprint("from ", start), func(t *testing.T) {
 			time.Sleep(start)
-			server := &fakeGateway{dialect: kongHeaders, takes: 300 * time.Millisecond, windows: []gatewayWindow{perSecond(5)}}
+			server := &fakeGateway{dialect: kongHeaders, takes: 300 * time.Millisecond, windows: []gatewayWindow{fiveASecond}}
 			assert.Less(t, server.runJob(t, 200, 50), 44*time.Second)
 			assert.LessOrEqual(t, server.limited, 2)
 		})
