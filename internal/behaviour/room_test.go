@@ -109,6 +109,24 @@ func TestABatchWithTooShortATimeoutStillLeavesRoom(t *testing.T) {
 	}
 }
 
+func TestAnOversizedPoolOfLowPriorityLeavesRoomUnderASmallLimit(t *testing.T) {
+	skipIfShort(t)
+	simulate(t, "", func(t *testing.T) {
+		transport := mistralrate.NewTransport(takingASecond(mistraltest.PerMinute(20, 1e9)))
+		user := atPriority(mistralrate.PriorityHigh)
+		succeed(t, transport, user.request(t.Context()))
+		var running sync.WaitGroup
+		defer running.Wait()
+		running.Go(func() {
+			request := func(ctx context.Context, _ int) *http.Request {
+				return atPriority(mistralrate.PriorityLow).request(ctx)
+			}
+			job{calls: 400, workers: 16, timeout: 30 * time.Second, request: request}.run(t, transport)
+		})
+		assert.Empty(t, user.lostVisits(t, transport, 30, 13*time.Second))
+	})
+}
+
 func TestALowPriorityBurstThatFitsMeetsItsDeadline(t *testing.T) {
 	simulate(t, "", func(t *testing.T) {
 		request := func(ctx context.Context, _ int) *http.Request {

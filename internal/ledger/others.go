@@ -74,6 +74,7 @@ func (p Pool) rate(limit windowLimit) float64 {
 // A reserve is the room that one attempt leaves for other priorities and tenants.
 type reserve struct {
 	share  float64 // of the limit's pace, until the window ends
+	least  float64 // the share that is left even by an attempt that is out of time
 	urgent bool    // more urgent calls have arrived, so one of them must fit at any moment
 	tokens float64 // the size of one call of others; zero if none has been seen
 }
@@ -95,7 +96,7 @@ const maxSpareShare = 0.25
 // reserveFor returns the room that a must leave.
 func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	urgent, tokens := l.Ceilings.above(now, a)
-	r := reserve{urgent: urgent, tokens: float64(max(tokens, a.Others.Tokens))}
+	r := reserve{least: smallShare, urgent: urgent, tokens: float64(max(tokens, a.Others.Tokens))}
 
 	low := a.Lane == lowLane // A low priority declares that others exist.
 	alone := !a.Queued && !a.RecentlyQueued && l.Load.Calls == 0
@@ -109,11 +110,14 @@ func (l *Ledger) reserveFor(now time.Time, a Attempt) reserve {
 	default:
 		r.share = shareOfBurst
 	}
+	if low && urgent {
+		r.least = shareOfBurst // A batch that is timing out must not take its users with it.
+	}
 	return r
 }
 
 // wait is how long an attempt with that slack must wait to leave r under limit.
-// Once it has waited for as long as it can afford to, it leaves only the small share.
+// Once it has waited for as long as it can afford to, it leaves only the least share.
 func (r reserve) wait(now time.Time, slack Slack, limit windowLimit) time.Duration {
 	if r.share == 0 {
 		return 0
@@ -121,9 +125,9 @@ func (r reserve) wait(now time.Time, slack Slack, limit windowLimit) time.Durati
 	// The whole reserve is the share, and room for one call of others. The attempt's slack cuts that wait short.
 	forShare := limit.waitToLeave(now, r.share*limit.pace())
 	forWholeReserve := slack.bound(max(forShare, limit.waitToSpare(now)), slackForOthers)
-	// The small share is left even if that costs the attempt its deadline.
-	forSmallShare := limit.waitToLeave(now, smallShare*limit.pace())
-	return max(forWholeReserve, forSmallShare)
+	// The least share is left even if that costs the attempt its deadline.
+	forLeastShare := limit.waitToLeave(now, r.least*limit.pace())
+	return max(forWholeReserve, forLeastShare)
 }
 
 // leaveRoom decides how long a must wait to leave room under limit.

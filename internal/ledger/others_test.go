@@ -73,6 +73,15 @@ func TestALowPriorityThatIsOutOfTimeStillLeavesATenth(t *testing.T) {
 	assert.Equal(t, RoomKept, usedUp(55).Check(at(1), defaults, outOfTime).Limit)
 }
 
+func TestALowPriorityThatIsOutOfTimeLeavesHalfOnceUsersHaveCome(t *testing.T) {
+	for used, goes := range map[int64]bool{29: true, 32: false} {
+		l := usedUp(used)
+		l.Arrive(at(0), Attempt{})
+		assert.Equal(t, goes, l.Check(at(1), defaults, Attempt{Lane: lowLane, Slack: Slack{Known: true}}).Goes(), "%d used", used)
+		assert.True(t, l.Check(at(1), defaults, Attempt{Lane: normalLane, Slack: Slack{Known: true}}).Goes(), "normal priority leaves a tenth")
+	}
+}
+
 func TestALimitThatIsSpentIsNamedBeforeKeptRoom(t *testing.T) {
 	assert.Equal(t, "requests per minute", usedUp(60).Check(at(1), defaults, Attempt{Lane: lowLane}).Limit)
 }
