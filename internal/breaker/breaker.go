@@ -258,10 +258,12 @@ func (b *Breaker) obey(now time.Time, backoff Backoff, a Attempt, cause Cause, a
 // untilNextProbe spaces probes by a quarter of the run's age, so that a blip costs
 // little more than its length. The longest space is how late a recovery may be noticed.
 func (b *Breaker) untilNextProbe(now time.Time, backoff Backoff, a Attempt, f Failure) time.Duration {
-	shortest := backoff.First / 4
 	if !b.mayBeDown(now, backoff, f.Kind) {
-		return shortest // It seems to be a row of bad inputs, so get through it quickly.
+		// It seems to be a row of bad inputs, so get through it quickly. If it is an
+		// outage after all, each probe may now lose a call, so not too quickly.
+		return backoff.First / 2
 	}
+	shortest := backoff.First / 4
 	space := min(now.Sub(b.Run.Since)/4, backoff.Times(8))
 	sinceLastSent := now.Sub(later(a.Sent, b.LastProbeAt))
 	return min(max(space-sinceLastSent, shortest), backoff.Longest)

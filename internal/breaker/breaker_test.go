@@ -78,14 +78,14 @@ func TestStates(t *testing.T) {
 		"a long outage is probed every 8 s": {
 			func(t *trial) { t.failCalls(12, status503); t.pass(time.Minute); t.failCalls(1, status503) }, Paused, 8 * time.Second,
 		},
-		"a long row of 500s, four times a second": {
+		"a long row of 500s, twice a second": {
 			func(t *trial) {
 				t.failCalls(16, status500)
 				t.waitOut()
 				t.pass(4 * time.Minute)
 				t.Ignored(t.send(History{}))
 				t.failCalls(1, status500)
-			}, Paused, time.Second / 4,
+			}, Paused, time.Second / 2,
 		},
 		"an earlier attempt's answer ends a guessed pause": {
 			func(t *trial) { a := t.send(History{}); t.failCalls(12, status503); t.Served(t.now, a) }, Serving, 0,
