@@ -17,6 +17,9 @@ func (p *Predictor) observe(now time.Time, a Attempt, answer Answer, load Load, 
 	if refundsRequest(answer.Outcome, now.Sub(a.Sent)) {
 		p.count(now, kindRequests, -1)
 	}
+	if answer.Outcome == Failed {
+		p.doubtRequest()
+	}
 	seemedWell := b.SentAfterPause(a.Attempt) && b.Strikes == 0
 	p.read(now, a, answer, load, seemedWell)
 }
@@ -33,6 +36,15 @@ func refundsRequest(outcome Outcome, took time.Duration) bool {
 		return took < time.Second
 	default:
 		return false
+	}
+}
+
+// doubtRequest notes a failed attempt that the server may have counted, so that a reading which includes it is not taken for another program's.
+func (p *Predictor) doubtRequest() {
+	for _, m := range p.Meters {
+		if m.Resource == Requests {
+			m.Doubtful++
+		}
 	}
 }
 

@@ -22,10 +22,11 @@ type meter struct {
 	Variance float64 `json:"variance"` // the variance of that cost
 
 	// These decay exponentially, and were last brought up to date at At.
-	At      time.Time `json:"at"`
-	Own     float64   `json:"own"`     // our recent spend
-	Foreign float64   `json:"foreign"` // what other programs spent while we had calls waiting or in flight
-	Margin  float64   `json:"margin"`  // room that we leave unspent, because a 429 showed that the count was higher than predicted
+	At       time.Time `json:"at"`
+	Own      float64   `json:"own"`                // our recent spend
+	Foreign  float64   `json:"foreign"`            // what other programs spent while we had calls waiting or in flight
+	Doubtful float64   `json:"doubtful,omitempty"` // our failed requests, which the server may have counted
+	Margin   float64   `json:"margin"`             // room that we leave unspent, because a 429 showed that the count was higher than predicted
 
 	Ahead   float64   `json:"ahead"` // how far our own spend is ahead of the limit's steady pace, as of AheadAt
 	AheadAt time.Time `json:"ahead_at"`
@@ -118,6 +119,7 @@ func (m *meter) advance(now time.Time) {
 	left := fade(elapsed, m.memory())
 	m.At = now
 	m.Own *= left
+	m.Doubtful *= left
 	m.Foreign *= left
 	m.Margin *= fade(elapsed, marginMemory)
 }
@@ -162,8 +164,10 @@ func (m *meter) read(now time.Time, s sample, misjudged bool) float64 {
 	}
 	foreign := m.Counter.Read(now, s.Sample, m.Usual)
 	after := m.Counter.Believed().Used(now)
+	ours := min(foreign, m.Doubtful)
+	m.Doubtful -= ours
 	if s.busy {
-		m.Foreign += foreign
+		m.Foreign += foreign - ours
 	}
 	if misjudged && !m.Stale && m.Counter.Best == believed { // If the counter has switched rules, that explains the 429.
 		m.Margin = min(m.Margin+clamp(s.Used()-before, 0, m.Usual), maxMarginShare*m.Limit)
