@@ -99,7 +99,7 @@ func playOurs(t *testing.T, s sim.Situation, opts ...mistralrate.Option) sim.Out
 		assert.Zero(t, q.Queued, "calls are still queued: %s", about)
 		assert.Zero(t, q.InFlight, "calls are still in flight: %s", about)
 	}
-	if s.Healthy() {
+	if s.Healthy() && !s.MayBeCrowdedOut() {
 		assert.Zero(t, totalOf(outcome).patientLost, "a healthy server's calls with no timeout were lost: %s", about)
 	}
 	return outcome

@@ -3,6 +3,7 @@ package sim
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/mistralrate/mistralrate/mistraltest"
@@ -33,6 +34,13 @@ type quirks struct {
 	otherShare    float64       // of the quota, which another program asks for
 	changeBy      float64       // multiplies the binding limit at changeAt
 	changeAt      time.Duration
+}
+
+// MayBeCrowdedOut reports whether another program shares a limit on the calls in flight.
+// It can then hold every slot for longer than any client waits, on a server that is otherwise healthy.
+func (s Situation) MayBeCrowdedOut() bool {
+	limitsInFlight := func(l mistraltest.Limit) bool { return l.Resource == mistraltest.InFlight }
+	return s.quirks.otherShare > 0 && slices.ContainsFunc(s.quirks.hidden, limitsInFlight)
 }
 
 // DrawWild returns the situation that [Draw] does, on a server with one or two quirks.
