@@ -22,7 +22,7 @@ var (
 	// coldRamp is for a quota whose limit may be very low. It goes from 4 calls to 60 in 2.5 s.
 	coldRamp = ramp{first: 4, growth: 900 * time.Millisecond}
 	// warmRamp is for one whose headers have named a limit. It doubles every 0.14 s.
-	warmRamp = ramp{first: 32, growth: 200 * time.Millisecond}
+	warmRamp = ramp{first: 20, growth: 200 * time.Millisecond}
 )
 
 // maxCatchUp is the delay that a slow start makes up for, such as a round trip to a store.
