@@ -167,8 +167,8 @@ func (b *Breaker) SentAfterPause(a Attempt) bool {
 	return a.Sent.After(b.Began) || isCurrentProbe
 }
 
-// EndedBy reports whether serving a would leave the breaker with no pause.
-func (b *Breaker) EndedBy(a Attempt) bool {
+// endedBy reports whether serving a would leave the breaker with no pause.
+func (b *Breaker) endedBy(a Attempt) bool {
 	if b.Strikes == 0 || b.Inferred {
 		return true
 	}
@@ -179,7 +179,7 @@ func (b *Breaker) EndedBy(a Attempt) bool {
 func (b *Breaker) Served(now time.Time, a Attempt) {
 	b.Evidence.served(now, a)
 	b.Run = Run{}
-	if b.EndedBy(a) {
+	if b.endedBy(a) {
 		b.Pause = Pause{Began: b.Began}
 	}
 }

@@ -16,7 +16,7 @@ type Waiter struct {
 	NeverAnswered bool          // attempts fail to reach a host that has never answered
 }
 
-// OutageLeft is how much longer a call may wait, if nothing is served. It reports false if the last news was good.
+// OutageLeft is how much longer a call may wait, if nothing is served. It reports false if no attempt has failed since one was served.
 func (b *Breaker) OutageLeft(now time.Time, bounds OutageBounds, w Waiter) (left time.Duration, failing bool) {
 	if b.Run.Since.IsZero() {
 		return 0, false
@@ -32,7 +32,7 @@ func (b *Breaker) OutageLeft(now time.Time, bounds OutageBounds, w Waiter) (left
 }
 
 // LastChance is the time from now after which sending the call again is of
-// no use, since its answer would come too late. It reports false if the last news was good.
+// no use, since its answer would come too late. It reports false as [Breaker.OutageLeft] does.
 func (b *Breaker) LastChance(now time.Time, bounds OutageBounds, w Waiter) (_ time.Duration, failing bool) {
 	left, failing := b.OutageLeft(now, bounds, w)
 	nextTakes := max(0, b.Run.FailsUntil().Sub(now))

@@ -1,15 +1,13 @@
 package ledger
 
-import (
-	"time"
-)
+import "time"
 
 // An adaptiveCap is our guess at a limit that no header shows. The zero value caps nothing.
 //
-// While it holds calls back, it is raised by one, or by a tenth if that is more, and by
-// twice as much each time that a raise holds. If the server
-// refuses the calls that use the new room, the raise is put back, and the next one waits twice
-// as long as the last did. A cap that holds nothing back for two minutes is forgotten.
+// While it holds calls back, it is raised by one, or by a tenth if that is more. Each raise
+// that meets no 429 makes the next twice as large. If the server refuses a call that uses the
+// new room, the raise is put back, and the wait before the next one doubles.
+// A cap that holds nothing back for two minutes is forgotten.
 type adaptiveCap struct {
 	Value     int       `json:"value,omitempty"`
 	Proven    int       `json:"proven,omitempty"`    // the server has accepted this much; the room above it is on trial

@@ -92,7 +92,7 @@ func waitOn(resource, limit string, wait time.Duration) Decision {
 func (h *hiddenLimits) usageOfAccount(now time.Time, a Attempt, load Load) usage {
 	return usage{
 		inFlight:   a.OtherModels.InFlight + load.Calls,
-		lastSecond: a.OtherModels.LastSecond + h.PerSecond.Accepted.atLeast(now, aSecond),
+		lastSecond: a.OtherModels.LastSecond + h.PerSecond.Accepted.atMost(now, aSecond),
 	}
 }
 

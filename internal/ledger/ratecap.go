@@ -56,14 +56,13 @@ func (c *rateCap) take(now time.Time, w rateWindow) {
 
 // onTrial reports whether a call that was sent at sent and refused used the room of the last raise.
 func (c *rateCap) onTrial(sent time.Time, w rateWindow) bool {
-	return c.Value > c.Proven && c.Accepted.atLeast(sent, w) >= c.Proven
+	return c.Value > c.Proven && c.Accepted.atMost(sent, w) >= c.Proven
 }
 
 // allowingForSlots is the least that [counts.before] shows of n calls that are spread over a window.
 func allowingForSlots(n int) int { return n - n/slotsPerWindow }
 
 func (c *rateCap) level(now time.Time, w rateWindow) Level {
-	c.advance(now, w)
 	used := float64(c.Accepted.before(now, w))
 	return newLevel(Requests, WindowName(w.length), Inferred, float64(c.Value), used, w.length)
 }
@@ -104,8 +103,8 @@ func (c *counts) add(t time.Time, w rateWindow, n int) {
 // before is the number of calls in the window that ends with t's slot. It may miss the oldest tenth.
 func (c *counts) before(t time.Time, w rateWindow) int { return c.sum(c.index(t, w), slotsPerWindow) }
 
-// atLeast is like before, but errs on the high side.
-func (c *counts) atLeast(t time.Time, w rateWindow) int {
+// atMost is like before, but may include a tenth of a window too much.
+func (c *counts) atMost(t time.Time, w rateWindow) int {
 	return c.sum(c.index(t, w), slotsPerWindow+1)
 }
 
@@ -129,5 +128,5 @@ func (s *LastSecond) Add(t time.Time, n int) {
 // Count is the number of calls in the second before now, and up to a tenth more.
 func (s *LastSecond) Count(now time.Time) int {
 	s.counts.advance(now, aSecond)
-	return s.counts.atLeast(now, aSecond)
+	return s.counts.atMost(now, aSecond)
 }

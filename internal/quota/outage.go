@@ -39,7 +39,7 @@ func (g *gate) forBreakerLocked(began time.Time, h breaker.History) breaker.Wait
 	return breaker.Waiter{History: h, Age: time.Since(began), NeverAnswered: g.neverAnsweredLocked()}
 }
 
-// outageLeftLocked is how much longer w may wait, if nothing is served. It reports false if the last news was good.
+// outageLeftLocked is how much longer w may wait, if nothing is served. It reports false if no attempt has failed since one was served.
 func (g *gate) outageLeftLocked(w *waiter) (left time.Duration, failing bool) {
 	v := g.keeper.ViewLocked()
 	return v.Ledger.Breaker.OutageLeft(v.Now, g.registry.Outage, g.forBreakerLocked(w.call.Began, w.history.History))

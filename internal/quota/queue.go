@@ -113,19 +113,6 @@ func (q *queue) firstFlows(yield func(*flow) bool) {
 	}
 }
 
-// all yields every waiter, in no order.
-func (q *queue) all(yield func(*waiter) bool) {
-	for lane := range q.lanes {
-		for f := range q.lanes[lane].longest.All {
-			for w := f.head(); w != nil; w = f.after(w) {
-				if !yield(w) {
-					return
-				}
-			}
-		}
-	}
-}
-
 // head returns the waiter who goes next, or nil.
 func (q *queue) head() *waiter { return q.heads().choose(q.passes) }
 

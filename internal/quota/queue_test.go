@@ -288,3 +288,16 @@ func TestAPreviewListsEveryoneAndBeginsWithTheHead(t *testing.T) {
 		}
 	})
 }
+
+// all yields every waiter, in no order.
+func (q *queue) all(yield func(*waiter) bool) {
+	for lane := range q.lanes {
+		for f := range q.lanes[lane].longest.All {
+			for w := f.head(); w != nil; w = f.after(w) {
+				if !yield(w) {
+					return
+				}
+			}
+		}
+	}
+}
